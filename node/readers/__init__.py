@@ -1,0 +1,1 @@
+"""Readers that turn a file or a pipe into timed blocks of samples."""

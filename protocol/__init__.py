@@ -1,0 +1,1 @@
+"""Messages, their encoding, keys and ZeroMQ links. Internal."""

@@ -1,0 +1,172 @@
+"""Every message on the wire. The annotations are the rules that the codec enforces.
+
+Nodes are named by rank: their place in the scenario. An incarnation tells one life of a
+process from the next.
+"""
+
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
+
+from sensemble.settings import MAX_BITS, MAX_NODES
+
+# A window number past every run's end.
+NEVER = 2**62
+MAX_GAPS = 64
+MAX_GRANTS = 32
+MAX_GRANT_WINDOWS = 32_768
+MAX_TRACE = 200
+
+Count = Annotated[int, Field(ge=0, le=NEVER)]
+Rank = Annotated[int, Field(ge=0, lt=MAX_NODES)]
+Length = Annotated[int, Field(ge=1, le=MAX_GRANT_WINDOWS)]
+Real = Annotated[float, Field(allow_inf_nan=False)]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Text = Annotated[str, Field(max_length=2_000)]
+
+
+class Pulse(NamedTuple):
+    """The part of a heartbeat that proves a link works both ways."""
+
+    incarnation: Count
+    serial: Count  # rises with each heartbeat of this incarnation
+    heard: Count  # the receiver's incarnation if the sender hears it, else 0
+
+
+class Epoch(NamedTuple):
+    """One attempt at an allocation. The greater of two epochs wins."""
+
+    number: Count
+    period: Count  # which fade of the channels it is for
+
+
+class Hello(NamedTuple):
+    """Node to neighbour: the heartbeat."""
+
+    pulse: Pulse
+    epoch: Epoch
+    received: Count  # gossip messages taken from the receiver in this epoch
+
+
+class Gossip(NamedTuple):
+    """Node to neighbour: one step of the solver."""
+
+    incarnation: Count
+    number: Count  # with `period`, the epoch; flat, because this is the busiest message
+    period: Count
+    sequence: Count
+    values: bytes  # finite little-endian doubles
+
+
+class NoiseFit(NamedTuple):
+    """How a node fitted its law to a recording. Times are seconds after time 0."""
+
+    quiet_from: Real
+    quiet_to: Real
+    estimated: bool  # no quiet stretch was given, so the noise was picked out of the recording
+    windows: Count  # used for the fit
+    held_out_windows: Count  # quiet windows, each tested against a fit that had not seen it
+    held_out_alarms: Count  # of those, how many passed the threshold for the false-alarm target
+
+
+class AllocationId(NamedTuple):
+    """Names one group's allocation; no two are alike."""
+
+    epoch: Epoch
+    root: Rank
+    root_incarnation: Count
+
+
+class Agreement(NamedTuple):
+    """What a connected group settled on. It is the same at each of its nodes."""
+
+    id: AllocationId
+    size: Annotated[int, Field(ge=1, le=MAX_NODES)]
+    price: Amount
+    iterations: Count
+    rounds: Count
+    origin: Real | None  # the Unix time of time 0
+
+
+class Announcement(NamedTuple):
+    """Node to fusion center: its part in an allocation, and how to read its reports."""
+
+    incarnation: Count
+    agreement: Agreement
+    seconds: Amount
+    # (round, price, the group's power), from the root alone
+    trace: Annotated[tuple[tuple[Count, Real, Real], ...], Field(max_length=MAX_TRACE)]
+    neighbours: tuple[Rank, ...]
+    position: tuple[Real, Real] | None
+    gain: Amount
+    channel_noise: Positive
+    power: Amount
+    bits: Annotated[int, Field(ge=0, le=MAX_BITS)]
+    law: tuple[Positive, Positive, Positive] | None  # scale, degrees of freedom, SNR
+    edges: tuple[Real, ...]  # before the trim
+    window_seconds: Positive
+    fit: NoiseFit | None
+
+
+class Status(NamedTuple):
+    """Node to fusion center: the heartbeat, with the windows that it can report."""
+
+    pulse: Pulse
+    allocation: AllocationId | None  # None while it is allocating
+    horizon: Count  # windows before this one may be granted
+    gaps: Annotated[tuple[tuple[Count, Count], ...], Field(max_length=MAX_GAPS)]
+    end: Count  # one past its last window, or NEVER
+    present: Count  # the window now being sampled, where a clock paces the run
+    wall_time: Real | None  # live sensors only
+    last_serial: Count  # of the latest heartbeat or grant from the fusion center
+    holding: Annotated[tuple[Count, ...], Field(max_length=2 * MAX_GRANTS)]
+    dropped: Count  # windows that fell out of its backlog
+    rejected: Count  # messages that it refused
+    notices: Annotated[tuple[Text, ...], Field(max_length=8)]
+    notices_before: Count  # how many notices precede these
+    leaving: bool
+
+
+class Failure(NamedTuple):
+    """Node to fusion center: the run cannot go on."""
+
+    bad_input: bool
+    message: Text
+
+
+class Beat(NamedTuple):
+    """Fusion center to node: the heartbeat, which acknowledges every decided window."""
+
+    pulse: Pulse
+    decided: Count
+    present: Count
+    period: Count  # the fade that the next window belongs to
+    known: AllocationId | None  # the node's latest announcement here
+    notices: Count  # how many of the node's notices have arrived
+    running: bool
+    finished: bool
+
+
+class Grant(NamedTuple):
+    """Fusion center to node: report these windows, with this allocation and trim."""
+
+    incarnation: Count
+    serial: Count
+    allocation: AllocationId
+    trim: Annotated[float, Field(ge=-100, le=100)]
+    first: Count
+    windows: Length
+
+
+class Report(NamedTuple):
+    """Node to fusion center: `bits` bits for each of these windows, or word that it has none."""
+
+    incarnation: Count  # the fusion center's, so that `grant` is unambiguous
+    grant: Count
+    first: Count
+    windows: Length
+    payload: bytes | None
+
+
+Message = Hello | Gossip | Announcement | Status | Failure | Beat | Grant | Report

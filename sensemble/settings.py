@@ -1,0 +1,86 @@
+"""Checked values from a scenario: what the whole network shares, and what one node owns."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Scheme = Literal["fitted", "paper"]
+Solver = Literal["search", "dual-ascent", "flood", "equal"]
+Detector = Literal["energy", "matched"]
+Combining = Literal["optimal", "equal"]
+
+MAX_NODES = 2_000
+MAX_LINKS = 50_000
+MAX_WINDOW_SAMPLES = 10_000_000
+MAX_WINDOWS = 10**12
+MAX_BITS = 8
+
+
+@dataclass(frozen=True)
+class DualAscent:
+    """The constants of Algorithm 1: λ[0], the factor on ε[k] = λ[k]/k, and κ."""
+
+    initial_price: float = 1e-8
+    step: float = 1.0
+    tolerance: float = 1e-7
+    max_iterations: int = 1_000
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The network-wide constants, known to every process."""
+
+    power_budget: float
+    false_alarm: float
+    # For recordings exactly one of these two is set. Simulated sensors always have samples.
+    window_samples: int | None = None
+    window_seconds: float | None = None
+    scheme: Scheme = "fitted"
+    solver: Solver = "search"
+    detector: Detector = "energy"
+    combining: Combining = "optimal"
+    half_range: float = 3.0
+    # The signal's shape over one window, at any scale. None is a constant.
+    template: tuple[float, ...] | None = None
+    dual_ascent: DualAscent = DualAscent()
+    timeout: float = 2.0
+    backlog: int = 100_000
+    fade_every: int | None = None
+    merge_gap: int = 2
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A node's file or pipe, and how to read it. Times are seconds after the run's time 0."""
+
+    path: str  # "-" is standard input
+    live: bool = False
+    format: str | None = None
+    sample_rate: float | None = None
+    channel: int | str | None = None  # counted from 0, or a name; "iq" pairs a stereo file
+    start: float | None = None
+    quiet: tuple[float, float] | None = None
+    band: tuple[float, float] | None = None
+    whiten: bool = False
+    track_seconds: float | None = None  # how slowly the noise floor is followed
+    calibrate_seconds: float = 5.0  # live only
+    encoding: str | None = None  # text files only
+    decimal: Literal[".", ","] | None = None  # text files only
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """One node's own parameters: h, ζ, ξ in dB, and σ² or a recording."""
+
+    name: str
+    gain: float
+    channel_noise: float
+    snr_db: float
+    noise_variance: float | None = None
+    recording: Recording | None = None
+    position: tuple[float, float] | None = None
+    address: str | None = None
+
+    @property
+    def snr(self) -> float:
+        """ξ as a ratio."""
+        return float(10 ** (self.snr_db / 10))
