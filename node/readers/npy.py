@@ -1,0 +1,59 @@
+"""NumPy's .npy files: a vector, or a matrix whose longer axis is time."""
+
+from dataclasses import replace
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from node.readers.options import pick_channels, settle_rate
+from node.readers.packed import Extent, PackedFile, Packing
+from sensemble.errors import InputError
+from sensemble.settings import Recording
+from sensemble.text import Warn, open_binary
+
+
+def open_npy(recording: Recording, warn: Warn) -> PackedFile:
+    path = Path(recording.path)
+    with open_binary(path) as file:
+        shape, fortran, dtype = _header(file, path)
+        offset = file.tell()
+    rows, columns = (*shape, 1)[:2]
+    frames, channels = max(rows, columns), min(rows, columns)
+    if channels < 1:
+        raise InputError(f"{path}: the file holds no samples")
+    parts = 2 if dtype.kind == "c" else 1
+    picked = pick_channels(recording, channels, warn, is_complex=parts == 2)
+    take = (2 * picked[0], 2 * picked[0] + 1) if parts == 2 else picked
+    kind, size = dtype.kind.replace("c", "f"), dtype.itemsize // parts
+    order = ">" if dtype.str[0] == ">" else "<"
+    packing = Packing(kind, size, order, channels * parts, take, scaled=False)
+    if channels > 1 and (rows >= columns) == fortran:  # One whole channel follows another.
+        if len(picked) == 2:
+            raise InputError(f"{path}: I and Q are stored apart; save them as one complex array")
+        offset += picked[0] * frames * dtype.itemsize
+        packing = replace(packing, values=parts, take=tuple(range(parts)))
+    present = max(path.stat().st_size - offset, 0) // packing.frame_bytes
+    if present < frames:
+        warn(f"{path}: the file is cut short; {present:,} of its {frames:,} samples are read")
+    elif packing.values == channels * parts and present > frames:
+        spare = path.stat().st_size - offset - frames * packing.frame_bytes
+        warn(f"{path}: the {spare:,} bytes after the first array are not read")
+    extent = Extent(offset, min(frames, present))
+    return PackedFile(path, packing, (extent,), settle_rate(recording, None))
+
+
+def _header(file: BinaryIO, path: Path) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    try:
+        major, _ = npy.read_magic(file)
+        read = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
+        shape, fortran, dtype = read(file)
+    except (ValueError, SyntaxError, TokenError) as error:
+        raise InputError(f"{path}: this is not a readable .npy file: {error}") from error
+    if dtype.kind not in "iufc":
+        raise InputError(f"{path}: the array holds {dtype}; save a plain array of numbers")
+    if len(shape) not in (1, 2):
+        raise InputError(f"{path}: the array has shape {shape}; save one of 1 or 2 dimensions")
+    return shape, fortran, dtype

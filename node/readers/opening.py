@@ -1,0 +1,73 @@
+"""Hand a recording to the reader for its format."""
+
+import stat
+from pathlib import Path
+
+from node.readers.delimited import open_delimited
+from node.readers.live import open_live
+from node.readers.npy import open_npy
+from node.readers.raw import open_raw
+from node.readers.recognise import HEAD_BYTES, recognise
+from node.readers.seismic import open_seismic
+from node.readers.sigmf import open_sigmf
+from node.readers.stream import Stream
+from sensemble.errors import InputError
+from sensemble.formats import FORMATS, RAW_FORMATS
+from sensemble.settings import Recording
+from sensemble.text import Warn, open_binary, unreadable
+
+
+def open_stream(recording: Recording, warn: Warn) -> Stream:
+    """Open one channel of a file or pipe.
+
+    Both this and `chunks` may raise InputError or call `warn`. However often the stream is
+    read, each warning is given once.
+    """
+    warn = _once(warn)
+    if recording.format not in (None, *FORMATS):
+        raise InputError(
+            f"{recording.path}: the format {recording.format!r} is not one of {', '.join(FORMATS)}"
+        )
+    path = Path(recording.path)
+    if recording.path == "-" or _is_pipe(path) or recording.live:
+        return open_live(recording, warn)
+    with open_binary(path) as file:
+        head = file.read(HEAD_BYTES)
+    if not head:
+        raise InputError(f"{path}: the file is empty")
+    return _open_file(recording, recording.format or recognise(path, head), warn)
+
+
+def _once(warn: Warn) -> Warn:
+    given: set[str] = set()
+
+    def warn_once(message: str) -> None:
+        if message not in given:
+            given.add(message)
+            warn(message)
+
+    return warn_once
+
+
+def _is_pipe(path: Path) -> bool:
+    try:
+        return stat.S_ISFIFO(path.stat().st_mode)
+    except OSError as error:
+        raise unreadable(path, error) from error
+
+
+def _open_file(recording: Recording, name: str | None, warn: Warn) -> Stream:
+    if name in RAW_FORMATS:
+        return open_raw(recording, name, warn)
+    match name:
+        case "csv" | "tsv":
+            return open_delimited(recording, warn)
+        case "wav" | "flac":
+            from node.readers.audio import open_audio  # Loads libsndfile.
+
+            return open_audio(recording, warn)
+        case "sigmf":
+            return open_sigmf(recording, warn)
+        case "npy":
+            return open_npy(recording, warn)
+    return open_seismic(recording, warn, certain=name is not None)

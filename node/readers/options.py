@@ -1,0 +1,77 @@
+"""Reconcile a node's `channel` and `sample_rate` with what its file holds."""
+
+import math
+from collections.abc import Sequence
+
+from sensemble.errors import InputError
+from sensemble.settings import Recording
+from sensemble.text import Warn
+
+
+def pick_channels(
+    recording: Recording, count: int, warn: Warn, *, is_complex: bool = False
+) -> tuple[int, ...]:
+    """One of `count` unnamed channels, or the two that hold I and Q."""
+    channel = recording.channel
+    if wants_iq(recording):
+        if count != (1 if is_complex else 2):
+            raise InputError(
+                f'{recording.path}: channel = "iq" needs two real channels, and there are {count}'
+            )
+        return tuple(range(count))
+    if channel is None:
+        if count > 1:
+            warn(
+                f"{recording.path}: only channel 0 of {count} is read; set `channel` to choose"
+                + (', or to "iq" for I/Q' if count == 2 and not is_complex else "")
+            )
+        return (0,)
+    return (find_channel(recording, [str(i) for i in range(count)]),)
+
+
+def wants_iq(recording: Recording) -> bool:
+    return str(recording.channel).lower() == "iq"
+
+
+def find_channel(recording: Recording, names: Sequence[str]) -> int:
+    """The position of the channel that the user named or numbered."""
+    channel = recording.channel
+    if isinstance(channel, str):
+        wanted = channel.strip()
+        found = [i for i, name in enumerate(names) if name == wanted]
+        found = found or [i for i, name in enumerate(names) if name.casefold() == wanted.casefold()]
+        if len(found) > 1:
+            raise InputError(
+                f"{recording.path}: {len(found)} channels are named {channel!r}; "
+                f"set `channel` to one of the numbers {found}"
+            )
+        if found:
+            return found[0]
+    elif channel is not None and 0 <= channel < len(names):
+        return channel
+    raise InputError(
+        f"{recording.path}: there is no channel {channel!r}; "
+        f"counted from 0, the channels are {listed(names)}"
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    shown = ", ".join(names[:12])
+    return shown if len(names) <= 12 else f"{shown} and {len(names) - 12} more"
+
+
+def settle_rate(recording: Recording, stated: float | None) -> float:
+    """The rate that the file states or the scenario gives. They must not disagree."""
+    given = recording.sample_rate
+    rate = stated if given is None else given
+    if rate is None:
+        raise InputError(f"{recording.path}: the sample rate is not stated; set `sample_rate`")
+    if not 0 < rate < math.inf:
+        raise InputError(f"{recording.path}: the sample rate must be positive, not {rate:g} Hz")
+    # A small difference is the user's correction of the recorder's clock.
+    if stated and not math.isclose(rate, stated, rel_tol=0.01):
+        raise InputError(
+            f"{recording.path}: the recording is at {stated:.9g} Hz but `sample_rate` is "
+            f"{rate:.9g}; correct or remove `sample_rate`"
+        )
+    return float(rate)

@@ -1,0 +1,42 @@
+"""Tell a file's format by its content, and by its name where the content cannot say."""
+
+import re
+from pathlib import Path
+
+from node.readers.miniseed import is_miniseed
+from node.readers.raw import format_in_name
+from node.readers.traces import GZIP_MARK
+from sensemble.errors import InputError
+from sensemble.text import is_text
+
+HEAD_BYTES = 4096
+
+_SOUND = re.compile(
+    rb"(RIFF|RIFX|RF64|BW64)....WAVE|fLaC|OggS|FORM....AIF|riff\.\x91|caff|\.snd|ID3[\x02-\x04]\0",
+    re.DOTALL,
+)
+_ARCHIVE = re.compile(rb"PK\x03\x04|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\xd0\xcf\x11\xe0")
+# SLIST and TSPAIR, Seismic Handler, GSE 1 and 2, and the unset fields of alphanumeric SAC.
+_SEISMIC_TEXT = re.compile(
+    rb"\ATIMESERIES \S+, \d+ samples|\ADELTA: |^(WID[12] |XW01)|\A(.{75}\r?\n){14}(?s:.*)-12345",
+    re.MULTILINE,
+)
+
+
+def recognise(path: Path, head: bytes) -> str | None:
+    """A name from FORMATS, or None for binary data that only ObsPy may know."""
+    if path.suffix.lower() in (".sigmf", ".sigmf-meta", ".sigmf-data"):
+        return "sigmf"
+    if _SOUND.match(head):
+        return "wav"
+    if head.startswith(b"\x93NUMPY"):
+        return "npy"
+    if is_miniseed(head) or (is_text(head) and _SEISMIC_TEXT.search(head)):
+        return "seismic"
+    if head.startswith(GZIP_MARK):
+        return None
+    if _ARCHIVE.match(head):
+        raise InputError(f"{path}: this is an archive or a workbook; unpack it, or save it as CSV")
+    if raw := format_in_name(path):
+        return raw
+    return "csv" if is_text(head) else None

@@ -1,0 +1,116 @@
+"""Have ObsPy decode a file, without the globs, URLs and pickles that `obspy.read` allows."""
+
+import gzip
+import io
+import tempfile
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from node.readers.miniseed import is_miniseed
+from sensemble.errors import InputError
+from sensemble.text import Warn, open_binary
+
+MAX_WHOLE_BYTES = 128 << 20
+GZIP_MARK = b"\x1f\x8b\x08"
+UNKNOWN = "the format is not recognised; for raw samples, set `format` and `sample_rate`"
+
+Trace = Any  # ObsPy has no type hints.
+
+
+def require_obspy(path: Path, *, certain: bool) -> None:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            import obspy  # noqa: F401
+    except ImportError:
+        cause = "seismic formats need" if certain else f"{UNKNOWN}. Seismic formats need"
+        raise InputError(
+            f'{path}: {cause} ObsPy; in a clone of sensemble, run: pip install ".[seismic]"'
+        ) from None
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[BinaryIO | gzip.GzipFile]:
+    with open_binary(path) as file:
+        packed = file.read(3) == GZIP_MARK
+        file.seek(0)
+        try:
+            yield gzip.GzipFile(fileobj=file) if packed else file
+        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"{path}: the gzip data is damaged or cut short: {error}") from error
+
+
+def _plugin(name: str, function: str) -> Any:
+    from obspy.core.util.base import ENTRY_POINTS
+    from obspy.core.util.misc import buffered_load_entry_point
+
+    distribution = ENTRY_POINTS["waveform"][name].dist.name
+    return buffered_load_entry_point(distribution, f"obspy.plugin.waveform.{name}", function)
+
+
+def read_records(data: bytes, *, headers_only: bool = False) -> tuple[list[Trace], int]:
+    """The traces in a run of miniSEED records, and how many of its bytes are in none."""
+    start = next((at for at in range(0, len(data), 128) if is_miniseed(data[at : at + 48])), None)
+    if start is None:
+        return [], len(data)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            traces = list(
+                _plugin("MSEED", "readFormat")(io.BytesIO(data[start:]), headonly=headers_only)
+            )
+        except Exception:  # ObsPy raises the base class itself.
+            return [], len(data)
+    used = sum(t.stats.mseed.number_of_records * t.stats.mseed.record_length for t in traces)
+    return traces, max(len(data) - used, 0)
+
+
+def read_whole(path: Path, warn: Warn) -> list[Trace]:
+    """The traces of a file in a format that ObsPy can only read at once."""
+    too_large = InputError(
+        f"{path}: past {MAX_WHOLE_BYTES >> 20} MiB, seismic data must be miniSEED; convert or "
+        "split the file. If it holds raw samples, set `format` and `sample_rate`"
+    )
+    if path.stat().st_size > MAX_WHOLE_BYTES:
+        raise too_large
+    with unpacked(path) as file:
+        if not isinstance(file, gzip.GzipFile):
+            return _read_named(path, path, warn)
+        # Several of ObsPy's readers take nothing but a file's name.
+        with tempfile.NamedTemporaryFile() as copy:
+            while data := file.read(1 << 20):
+                copy.write(data)
+                if copy.tell() > MAX_WHOLE_BYTES:
+                    raise too_large
+            copy.flush()
+            return _read_named(Path(copy.name), path, warn)
+
+
+def _read_named(source: Path, path: Path, warn: Warn) -> list[Trace]:
+    from obspy.core.util.base import ENTRY_POINTS
+
+    # Merely asking whether a file is a pickle can run the code in it.
+    names = [name for name in ENTRY_POINTS["waveform"] if name not in ("PICKLE", "WAV")]
+    name = next((name for name in names if _is_format(name, source)), None)
+    if name is None:
+        raise InputError(f"{path}: {UNKNOWN}" + ("" if source == path else ", and unpack the file"))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            traces = list(_plugin(name, "readFormat")(str(source)))
+        except Exception as error:
+            raise InputError(f"{path}: the {name} data cannot be read: {error}") from error
+    for warning in caught or ():
+        # ObsPy remarks on every SAC period that single precision cannot hold exactly.
+        if issubclass(warning.category, UserWarning) and "rounded" not in str(warning.message):
+            warn(f"{path}: {' '.join(str(warning.message).split())}")
+    return traces
+
+
+def _is_format(name: str, source: Path) -> bool:
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            return bool(_plugin(name, "isFormat")(str(source)))
+        except Exception:  # Some of the checks fail, in any way, on another format's bytes.
+            return False
