@@ -1,0 +1,81 @@
+"""Find where a sensor gave nothing: gaps, samples that are not finite, and flat stretches."""
+
+from collections.abc import Callable, Iterator
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from node.readers.stream import Chunk, Samples
+
+Dropout = Literal["gap", "flat"]
+
+
+def runs(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """One row of (start, end) for each run of true values."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
+class Dropouts:
+    """Turns every run of `flat` or more equal samples, and every infinity, into NaN.
+
+    A channel that dies often jumps to the value it sticks at, and that step must not be measured.
+    So the equal samples that end a chunk are held back until their run proves short or long. A
+    run of up to `prompt` samples passes at once, so that a live window does not wait.
+    """
+
+    def __init__(self, flat: int, prompt: int, found: Callable[[Dropout, int], None]) -> None:
+        self._flat = flat
+        self._prompt = prompt
+        self._found = found
+        self._end: int | None = None  # the index after the last sample taken in
+        self._tail: Samples = np.empty(0)  # the equal samples that end there, up to `flat` of them
+        self._held = 0  # how many of those have not been passed on
+
+    def feed(self, chunk: Chunk) -> Iterator[Chunk]:
+        if self._end is not None and chunk.index > self._end:
+            self._found("gap", self._end)
+            yield from self.finish()
+        samples = self._finite(chunk)
+        if len(self._tail):
+            samples = np.concatenate((self._tail, samples))
+        self._end = chunk.index + len(chunk.samples)
+        start, passed = self._end - len(samples), len(self._tail) - self._held
+        repeats = samples[1:] == samples[:-1]
+        run = 1 + _trailing(repeats[-self._flat :])
+        self._tail = samples[-min(run, self._flat) :].copy()
+        self._held = min(run, len(samples) - passed) if self._prompt < run < self._flat else 0
+        ready = self._without_flats(samples, repeats, start)[passed : len(samples) - self._held]
+        if len(ready):
+            yield Chunk(start + passed, ready)
+
+    def finish(self) -> Iterator[Chunk]:
+        """Pass on what is held back."""
+        if self._held and self._end is not None:
+            yield Chunk(self._end - self._held, self._tail[-self._held :])
+        self._tail, self._held = np.empty(0), 0
+
+    def _finite(self, chunk: Chunk) -> Samples:
+        samples = np.ascontiguousarray(chunk.samples)
+        if np.isfinite(samples.view(samples.real.dtype)).all():
+            return samples
+        finite = np.isfinite(samples)
+        self._found("gap", chunk.index + int(finite.argmin()))
+        return np.where(finite, samples, np.nan)
+
+    def _without_flats(self, samples: Samples, repeats: NDArray[np.bool_], start: int) -> Samples:
+        # A long enough run fills at least one of these groups, which is quick to rule out.
+        group = self._flat // 2
+        if not repeats[: len(repeats) // group * group].reshape(-1, group).all(axis=1).any():
+            return samples
+        spans = runs(repeats)
+        samples = samples.copy()
+        for first, last in spans[spans[:, 1] - spans[:, 0] + 1 >= self._flat]:
+            self._found("flat", start + int(first))
+            samples[first : last + 1] = np.nan
+        return samples
+
+
+def _trailing(mask: NDArray[np.bool_]) -> int:
+    """How many true values end the mask."""
+    return len(mask) if mask.all() else int(mask[::-1].argmin())

@@ -1,0 +1,147 @@
+"""Causal band-pass and whitening filters that restart cleanly after a gap.
+
+scipy.signal takes about a second to import, so only a sensor that filters imports it.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from node.readers.stream import Chunk, Samples
+from node.sources.dropouts import runs
+
+# Butterworth orders. I/Q needs the steeper skirt to keep a band's mirror image out.
+_REAL_ORDER, _COMPLEX_ORDER = 4, 6
+# A transient is over once it has fallen to this share of its first amplitude.
+_SETTLED = 1e-3
+
+WHITENING_SAMPLES = 1 << 18
+_SEGMENT = 256
+_FEWEST_SEGMENTS = 8
+_WHITENING_ORDER = 32
+
+
+@dataclass(frozen=True)
+class Design:
+    """Whitening taps, then second-order sections. Either may be absent."""
+
+    sections: Samples | None = None
+    taps: Samples | None = None
+
+    @property
+    def settling(self) -> int:
+        """How many samples after a start still carry its transient."""
+        count = 0 if self.taps is None else len(self.taps) - 1
+        if self.sections is None:
+            return count
+        radius = max(float(np.abs(np.roots(row[3:])).max()) for row in self.sections)
+        decay = math.log(min(max(radius, _SETTLED), 1 - 1e-15))
+        return count + 2 * len(self.sections) + math.ceil(math.log(_SETTLED) / decay)
+
+
+def real_band(low: float, high: float) -> Samples:
+    """Sections that pass `low` to `high`, in cycles per sample; 0 and 0.5 are open ends."""
+    from scipy import signal
+
+    if low > 0 and high < 0.5:
+        return np.asarray(signal.butter(_REAL_ORDER, (low, high), "bandpass", output="sos", fs=1))
+    edge, kind = (low, "highpass") if low > 0 else (high, "lowpass")
+    return np.asarray(signal.butter(_REAL_ORDER, edge, kind, output="sos", fs=1))
+
+
+def complex_band(low: float, high: float) -> Samples:
+    """A low-pass filter moved to the middle of the band, which may lie on one side of zero."""
+    from scipy import signal
+
+    sections = signal.butter(_COMPLEX_ORDER, (high - low) / 2, output="sos", fs=1)
+    return np.asarray(sections * np.exp(1j * np.pi * (low + high) * np.array([0, 1, 2, 0, 1, 2])))
+
+
+def offset_blocker(cutoff: float) -> Samples:
+    """A high-pass section that removes an offset and a steady drift."""
+    from scipy import signal
+
+    return np.asarray(signal.butter(2, cutoff, "highpass", output="sos", fs=1))
+
+
+def whitening_taps(chunks: Iterable[Chunk]) -> Samples | None:
+    """The prediction-error filter of this noise, or None if there is too little of it.
+
+    The spectrum is a median over segments, so spikes and passing signals do not shape it.
+    """
+    from scipy import linalg, signal
+
+    segments = _whole_segments(chunks)
+    if len(segments) < _FEWEST_SEGMENTS:
+        return None
+    tapered = signal.detrend(segments) * signal.get_window("hann", _SEGMENT)
+    spectrum = np.median(np.abs(np.fft.fft(tapered / np.abs(tapered).max())) ** 2, axis=0)
+    # Detrending emptied the lowest bins; left so, the filter would amplify drift.
+    spectrum[[-1, 0, 1]] = np.maximum(spectrum[[-1, 0, 1]], spectrum[[-2, 2]].mean())
+    lags = np.fft.ifft(spectrum + 1e-10 * spectrum.mean())[: _WHITENING_ORDER + 1]
+    taps = np.concatenate(([1.0], -linalg.solve_toeplitz(lags[:-1], lags[1:])))
+    return taps if np.iscomplexobj(segments) else taps.real
+
+
+def _whole_segments(chunks: Iterable[Chunk]) -> Samples:
+    """Half-overlapping segments with no sample missing, one to a row."""
+    parts: list[Samples] = [np.empty(0)]
+    end = None
+    for chunk in chunks:
+        if end is not None and chunk.index > end:
+            parts.append(np.full(1, np.nan))
+        parts.append(chunk.samples)
+        end = chunk.index + len(chunk.samples)
+    samples = np.concatenate(parts)
+    if len(samples) < _SEGMENT:
+        return np.empty((0, _SEGMENT))
+    segments = np.lib.stride_tricks.sliding_window_view(samples, _SEGMENT)[:: _SEGMENT // 2]
+    varied = (segments != segments[:, :1]).any(axis=1)
+    return np.asarray(segments[np.isfinite(segments).all(axis=1) & varied])
+
+
+class Filter:
+    """Runs a design over chunks. The first `blank` samples after a start or a gap become NaN."""
+
+    def __init__(self, design: Design, blank: int) -> None:
+        self._design = design
+        self._blank = blank
+        self._end: int | None = None  # the index after the last sample filtered
+        self._restart(np.zeros(1))
+
+    def feed(self, chunk: Chunk) -> Chunk:
+        samples = chunk.samples
+        if not np.isnan(samples.view(np.float64)).any():
+            return Chunk(chunk.index, self._run(chunk.index, samples))
+        filtered = np.full_like(samples, np.nan)
+        for start, end in runs(~np.isnan(samples)):
+            if end - start > self._blank or start == 0 or end == len(samples):
+                filtered[start:end] = self._run(chunk.index + int(start), samples[start:end])
+        return Chunk(chunk.index, filtered)
+
+    def _restart(self, samples: Samples) -> None:
+        sections, taps = self._design.sections, self._design.taps
+        # Measured from the first sample, even a huge offset is no step to the filter.
+        self._pivot = samples[0]
+        self._unsettled = self._blank
+        self._history = np.zeros(0 if taps is None else len(taps) - 1, samples.dtype)
+        self._state = np.zeros((0 if sections is None else len(sections), 2), samples.dtype)
+
+    def _run(self, index: int, samples: Samples) -> Samples:
+        if index != self._end:
+            self._restart(samples)
+        self._end = index + len(samples)
+        samples = samples - self._pivot
+        if self._design.taps is not None:
+            extended = np.concatenate((self._history, samples))
+            self._history = extended[len(samples) :]
+            samples = np.convolve(extended, self._design.taps, "valid")
+        if self._design.sections is not None:
+            from scipy import signal
+
+            samples, self._state = signal.sosfilt(self._design.sections, samples, zi=self._state)
+        samples[: self._unsettled] = np.nan
+        self._unsettled = max(self._unsettled - len(samples), 0)
+        return samples
