@@ -11,7 +11,8 @@ Decimal = Literal[".", ","]
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", *SPREADSHEET_ERRORS}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
-_TIME = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}([T ].*)?|\d\d?:\d\d.*|\d{8}T\d{4}.*")
+_REST = r"[\w :.+-]*(,\d+[\w:+-]*)?"
+_TIME = re.compile(rf"\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}([T ]{_REST})?|(\d\d?:\d\d|\d{{8}}T){_REST}")
 
 
 def _number_pattern(point: str, groups: str) -> re.Pattern[str]:
@@ -47,15 +48,22 @@ def is_number(cell: str) -> bool:
     return bool(_marks(cell) or _INFINITE.fullmatch(cell.strip()))
 
 
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_time(cell)
+
+
 def parse_number(cell: str, decimal: Decimal) -> float:
     """The cell's value, NaN if it is marked as missing. Anything else is a ValueError."""
+    if "_" not in cell and (decimal == "." or "." not in cell):
+        try:  # Nearly every cell of a long recording takes this short cut.
+            return float(cell if decimal == "." else cell.replace(",", "."))
+        except ValueError:
+            pass
     text = _normal(cell)
     if _NUMBER[decimal].fullmatch(text):
         return float(text.translate(_PLAIN[decimal]))
     if is_missing(text):
         return math.nan
-    if _INFINITE.fullmatch(text):
-        return float(text)
     if marks := _marks(text):
         raise ValueError(
             f"{text!r} does not have {decimal!r} as its decimal mark; "

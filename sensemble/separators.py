@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 
-from sensemble.cells import SPREADSHEET_ERRORS, Decimal, is_number
+from sensemble.cells import SPREADSHEET_ERRORS, Decimal, is_number, is_value
 
 SPACES = " "
 _DECLARED = re.compile(r'"?sep=(.)"?', re.IGNORECASE)
@@ -40,12 +40,13 @@ def find_separator(lines: Sequence[str], decimal: Decimal | None) -> str:
         return declared[1]
     body = lines[len(lines) // 2 :]  # A title may contain anything.
     bare = [re.sub(r'"[^"]*"', "x", line) for line in body]
-    for separator in ";\t|,":
-        if 2 * sum(separator in line for line in bare) >= len(bare):
-            if separator == "," and _commas_are_decimal(bare, decimal):
-                break
-            return SPACES if separator == "\t" and _tabs_align(bare) else separator
-    return SPACES
+    common = [mark for mark in ";\t|," if 2 * sum(mark in line for line in bare) >= len(bare)]
+    # A semicolon inside a column of remarks sets no number free.
+    freeing = [mark for mark in common if any(map(is_value, split(body[0], mark)))]
+    separator = (freeing or common or [SPACES])[0]
+    if separator == "," and _commas_are_decimal(bare, decimal):
+        return SPACES
+    return SPACES if separator == "\t" and _tabs_align(bare) else separator
 
 
 def _commas_are_decimal(lines: Sequence[str], decimal: Decimal | None) -> bool:

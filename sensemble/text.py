@@ -128,6 +128,13 @@ def _decode(file: BinaryIO, path: Path, encoding: str | None, warn: Warn | None)
     yield ends.decode("", final=True)
 
 
+def _is_mostly_utf8(data: bytes) -> bool:
+    """A stray byte in UTF-8 is damage; reading all of it in a code page would garble the rest."""
+    text = data.decode("utf-8", "replace")
+    broken = text.count("\ufffd")
+    return sum(not character.isascii() for character in text) - broken >= broken
+
+
 def _characters(
     file: BinaryIO, path: Path, encoding: str | None, warn: Warn | None
 ) -> Iterator[str]:
@@ -141,7 +148,7 @@ def _characters(
         try:
             text = decoder.decode(block, final=not block)
         except UnicodeDecodeError as error:
-            if not undecided or not error.object[: error.start].isascii():
+            if not undecided or _is_mostly_utf8(error.object):
                 raise
             decoder = _decoder(path, _LEGACY)
             text = decoder.decode(held + block)

@@ -2,12 +2,14 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
-from sensemble.cells import Decimal, is_number, words
+from sensemble.cells import SPREADSHEET_ERRORS, Decimal, is_number, words
 from sensemble.errors import InputError
-from sensemble.tables import IsHeader, Row, Table, open_table
+from sensemble.headers import IsHeader, Row
+from sensemble.tables import Table, open_table
 from sensemble.text import Warn, read_text
 
 MAX_BYTES = 16 << 20
@@ -20,6 +22,11 @@ _DEGREES = {"lat", "latitude", "lon", "long", "lng", "longitude"}
 _SOURCE = {"src", "source", "from", "sender", "tx", "transmitter"}
 _TARGET = {"dst", "dest", "destination", "target", "to", "receiver", "rx", "neighbour", "neighbor"}
 _DELIVERY = {"pdr", "prr", "delivery"}
+_NOT_NAMES = {"", "nan", "n/a", "total", *SPREADSHEET_ERRORS}
+# A spreadsheet or a data frame turns node 7 into 7.0 or 7E+00, and an input method into ７.
+_RESPELT = re.compile(r"\d+[.,]0+|\d([.,]\d+)?[eE]\+\d\d|[０-９]+")
+# Western text has neither three accented letters in a row nor two symbols.
+_GARBLED = re.compile(r"[^\x00-\x7f]{3}|[^\x00-\x7f\xc0-\xff]{2}")
 
 
 def read_positions(
@@ -78,7 +85,15 @@ def read_edge_list(
 
 
 def _open(path: Path, is_header: IsHeader, encoding: str | None, decimal: Decimal | None) -> Table:
-    read_text(path, limit=MAX_BYTES, encoding=encoding)  # Refuses a huge file before parsing it.
+    guessed: list[str] = []
+    text = read_text(path, limit=MAX_BYTES, encoding=encoding, warn=guessed.append)
+    # Names must match the scenario's, so a guess at the code page has to look right.
+    if guessed and (garbled := _GARBLED.search(text)):
+        line = text.count("\n", 0, garbled.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: the text is neither UTF-8 nor Western European; "
+            'save it as UTF-8, or set its code page, as in encoding = "cp1251"'
+        )
     return open_table(path, is_header, encoding=encoding, decimal=decimal)
 
 
@@ -144,10 +159,13 @@ def _link_columns(table: Table, directed: bool) -> tuple[tuple[int, int], int | 
 
 
 def _name(table: Table, row: Row, column: int) -> str:
-    if not (name := row.cell(column)):
-        raise table.error(row.line, "a node's name is missing; add it or remove the row", column)
-    # A spreadsheet or a data frame turns node 7 into 7.0.
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", name)
+    name = unicodedata.normalize("NFC", row.cell(column))
+    if name.lower() in _NOT_NAMES or re.search(r"[\x00-\x1f]", name):
+        problem = f"expected a node's name, found {name!r}; correct or remove the row"
+        raise table.error(row.line, problem, column)
+    if _RESPELT.fullmatch(name) and (number := float(name.replace(",", "."))).is_integer():
+        return str(int(number))
+    return name
 
 
 def _finite(table: Table, row: Row, column: int) -> float:

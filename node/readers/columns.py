@@ -9,8 +9,9 @@ from node.readers.options import find_channel, listed, wants_iq
 from node.readers.timestamps import is_clock, parse_clock, parse_moment, unix_time
 from sensemble.cells import is_missing, is_number, is_time, words
 from sensemble.errors import InputError
+from sensemble.headers import Row
 from sensemble.settings import Recording
-from sensemble.tables import Row, Table
+from sensemble.tables import Table
 from sensemble.text import Warn
 
 _UNITS = {

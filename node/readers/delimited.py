@@ -17,8 +17,9 @@ from node.readers.packed import as_samples
 from node.readers.stream import Chunk
 from node.readers.timebase import Grid, Placer, Times, fit_grid
 from sensemble.errors import InputError
+from sensemble.headers import Row
 from sensemble.settings import Recording
-from sensemble.tables import Row, Table, open_table
+from sensemble.tables import Table, open_table
 from sensemble.text import Warn
 
 _BLOCK_ROWS = 1 << 16

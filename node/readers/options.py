@@ -1,6 +1,7 @@
 """Reconcile a node's `channel` and `sample_rate` with what its file holds."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 
 from sensemble.errors import InputError
@@ -39,7 +40,7 @@ def find_channel(recording: Recording, names: Sequence[str]) -> int:
     if isinstance(channel, str):
         wanted = channel.strip()
         found = [i for i, name in enumerate(names) if name == wanted]
-        found = found or [i for i, name in enumerate(names) if name.casefold() == wanted.casefold()]
+        found = found or [i for i, name in enumerate(names) if _folded(name) == _folded(wanted)]
         if len(found) > 1:
             raise InputError(
                 f"{recording.path}: {len(found)} channels are named {channel!r}; "
@@ -53,6 +54,10 @@ def find_channel(recording: Recording, names: Sequence[str]) -> int:
         f"{recording.path}: there is no channel {channel!r}; "
         f"counted from 0, the channels are {listed(names)}"
     )
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def listed(names: Sequence[str]) -> str:

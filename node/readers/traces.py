@@ -16,7 +16,10 @@ from sensemble.text import Warn, open_binary
 
 MAX_WHOLE_BYTES = 128 << 20
 GZIP_MARK = b"\x1f\x8b\x08"
-UNKNOWN = "the format is not recognised; for raw samples, set `format` and `sample_rate`"
+_IF_RAW = "for raw samples, set `format` and `sample_rate`"
+_UNKNOWN = f"the format is not recognised; {_IF_RAW}"
+# ObsPy knows these by plausible header values alone, which other data can have by chance.
+_UNMARKED = {"WIN", "SU", "GCF", "DMX", "ALSEP_PSE", "ALSEP_WTN", "ALSEP_WTH", "CYBERSHAKE"}
 
 Trace = Any  # ObsPy has no type hints.
 
@@ -26,7 +29,7 @@ def require_obspy(path: Path, *, certain: bool) -> None:
         with warnings.catch_warnings(action="ignore"):
             import obspy  # noqa: F401
     except ImportError:
-        cause = "seismic formats need" if certain else f"{UNKNOWN}. Seismic formats need"
+        cause = "seismic formats need" if certain else f"{_UNKNOWN}. Seismic formats need"
         raise InputError(
             f'{path}: {cause} ObsPy; in a clone of sensemble, run: pip install ".[seismic]"'
         ) from None
@@ -71,7 +74,7 @@ def read_whole(path: Path, warn: Warn) -> list[Trace]:
     """The traces of a file in a format that ObsPy can only read at once."""
     too_large = InputError(
         f"{path}: past {MAX_WHOLE_BYTES >> 20} MiB, seismic data must be miniSEED; convert or "
-        "split the file. If it holds raw samples, set `format` and `sample_rate`"
+        f"split the file, or {_IF_RAW}"
     )
     if path.stat().st_size > MAX_WHOLE_BYTES:
         raise too_large
@@ -95,12 +98,18 @@ def _read_named(source: Path, path: Path, warn: Warn) -> list[Trace]:
     names = [name for name in ENTRY_POINTS["waveform"] if name not in ("PICKLE", "WAV")]
     name = next((name for name in names if _is_format(name, source)), None)
     if name is None:
-        raise InputError(f"{path}: {UNKNOWN}" + ("" if source == path else ", and unpack the file"))
+        raise InputError(
+            f"{path}: {_UNKNOWN}" + ("" if source == path else ", and unpack the file")
+        )
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             traces = list(_plugin(name, "readFormat")(str(source)))
         except Exception as error:
-            raise InputError(f"{path}: the {name} data cannot be read: {error}") from error
+            raise InputError(
+                f"{path}: it looks like {name} but cannot be read ({error}); {_IF_RAW}"
+            ) from error
+    if name in _UNMARKED:
+        warn(f"{path}: the file is read as {name}, which has no signature; {_IF_RAW}")
     for warning in caught or ():
         # ObsPy remarks on every SAC period that single precision cannot hold exactly.
         if issubclass(warning.category, UserWarning) and "rounded" not in str(warning.message):
