@@ -10,6 +10,8 @@ from pydantic import Field
 
 from sensemble.settings import MAX_BITS, MAX_NODES
 
+# The fusion center's place among the ranks.
+FUSION = -1
 # A window number past every run's end.
 NEVER = 2**62
 MAX_GAPS = 64
@@ -86,7 +88,6 @@ class Agreement(NamedTuple):
     price: Amount
     iterations: Count
     rounds: Count
-    origin: Real | None  # the Unix time of time 0
 
 
 class Announcement(NamedTuple):
@@ -106,6 +107,7 @@ class Announcement(NamedTuple):
     law: tuple[Positive, Positive, Positive] | None  # scale, degrees of freedom, SNR
     edges: tuple[Real, ...]  # before the trim
     window_seconds: Positive
+    origin: Real | None  # the Unix time of time 0
     fit: NoiseFit | None
 
 
@@ -114,6 +116,7 @@ class Status(NamedTuple):
 
     pulse: Pulse
     allocation: AllocationId | None  # None while it is allocating
+    oldest: Count  # windows before this one have fallen out of its backlog
     horizon: Count  # windows before this one may be granted
     gaps: Annotated[tuple[tuple[Count, Count], ...], Field(max_length=MAX_GAPS)]
     end: Count  # one past its last window, or NEVER
@@ -121,7 +124,6 @@ class Status(NamedTuple):
     wall_time: Real | None  # live sensors only
     last_serial: Count  # of the latest heartbeat or grant from the fusion center
     holding: Annotated[tuple[Count, ...], Field(max_length=2 * MAX_GRANTS)]
-    dropped: Count  # windows that fell out of its backlog
     rejected: Count  # messages that it refused
     notices: Annotated[tuple[Text, ...], Field(max_length=8)]
     notices_before: Count  # how many notices precede these
@@ -131,7 +133,6 @@ class Status(NamedTuple):
 class Failure(NamedTuple):
     """Node to fusion center: the run cannot go on."""
 
-    bad_input: bool
     message: Text
 
 
@@ -142,6 +143,7 @@ class Beat(NamedTuple):
     decided: Count
     present: Count
     period: Count  # the fade that the next window belongs to
+    origin: Real | None
     known: AllocationId | None  # the node's latest announcement here
     notices: Count  # how many of the node's notices have arrived
     running: bool

@@ -8,6 +8,8 @@ Solver = Literal["search", "dual-ascent", "flood", "equal"]
 Detector = Literal["energy", "matched"]
 Combining = Literal["optimal", "equal"]
 
+FUSION_NAME = "fusion"
+
 MAX_NODES = 2_000
 MAX_LINKS = 50_000
 MAX_WINDOW_SAMPLES = 10_000_000

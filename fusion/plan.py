@@ -1,0 +1,47 @@
+"""An epoch as the fusion center sees it: a set of announcements, and the rules they lead to."""
+
+import math
+from collections.abc import Mapping
+from functools import lru_cache
+
+from fusion.config import FusionConfig
+from protocol.messages import Announcement
+from sensemble.errors import InputError
+from sensemble.laws import law_of
+from sensemble.rule import Rule, Transmitter, fusion_rule
+
+Ranks = tuple[int, ...]
+
+
+class Plan:
+    def __init__(self, epoch: int, members: Mapping[int, Announcement], config: FusionConfig):
+        self.epoch, self.members, self._config = epoch, dict(sorted(members.items())), config
+        first = next(iter(self.members.values()))
+        self.period = first.agreement.id.epoch.period
+        self.window_seconds = first.window_seconds
+        self._transmitters = {
+            rank: Transmitter(law_of(config.settings.detector, *member.law), member.edges)
+            for rank, member in self.members.items()
+            if member.bits and member.law
+        }
+        self.transmitters: Ranks = tuple(self._transmitters)
+        self._cached_rule = lru_cache(maxsize=256)(self._rule)
+        self._check_windows()
+
+    def rule(self, ranks: Ranks, trim: float | None = None) -> Rule:
+        """The rule for just these transmitters; with their best trim, unless it is given."""
+        return self._cached_rule(ranks, trim)
+
+    def _rule(self, ranks: Ranks, trim: float | None) -> Rule:
+        transmitters = [self._transmitters[rank] for rank in ranks]
+        return fusion_rule(transmitters, self._config.settings, len(self._config.names), trim)
+
+    def _check_windows(self) -> None:
+        names, first = self._config.names, next(iter(self.members))
+        for rank, member in self.members.items():
+            if not math.isclose(member.window_seconds, self.window_seconds, rel_tol=1e-6):
+                raise InputError(
+                    f"window_samples: lasts {self.window_seconds:.6g} s at node {names[first]!r} "
+                    f"but {member.window_seconds:.6g} s at node {names[rank]!r}, because their "
+                    "sample rates differ; use window_seconds"
+                )

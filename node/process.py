@@ -1,0 +1,82 @@
+"""A node as an OS process."""
+
+import os
+import queue
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterable
+
+from node.config import NodeConfig
+from node.machine import NodeMachine
+from node.sensing import Answer, Request, perform, source_for
+from protocol.driver import Driver, new_incarnation
+from protocol.endpoint import Endpoint
+from protocol.machine import Note
+from sensemble.errors import InputError, RunError
+
+
+class _SensorThread:
+    """Runs the source beside the main loop, so that a slow file or a silent pipe stops no heartbeat."""
+
+    def __init__(self, machine: NodeMachine) -> None:
+        self._machine = machine
+        self._requests: queue.SimpleQueue[Request] = queue.SimpleQueue()
+        self._answers: queue.SimpleQueue[Answer | str | Exception] = queue.SimpleQueue()
+        self.bell, self._clapper = os.pipe()
+        self._thread = threading.Thread(target=self._work, daemon=True)
+
+    def ask(self, request: Request) -> None:
+        self._requests.put(request)
+        if self._thread.ident is None:
+            self._thread.start()
+
+    def deliver(self) -> None:
+        for _ in os.read(self.bell, 64):
+            answer = self._answers.get()
+            if isinstance(answer, InputError):
+                raise InputError(f"node {self._machine.config.sensor.name!r}: {answer}")
+            if isinstance(answer, Exception):
+                raise answer
+            self._machine.warn(answer) if isinstance(answer, str) else self._machine.sensed(answer)
+
+    def _post(self, answer: Answer | str | Exception) -> None:
+        self._answers.put(answer)
+        os.write(self._clapper, b"\0")
+
+    def _work(self) -> None:
+        try:
+            source = source_for(self._machine.config, self._post)
+            while True:
+                self._post(perform(source, self._requests.get()))
+        except Exception as error:
+            self._post(error)
+
+
+def run_node(
+    config: NodeConfig,
+    endpoint: Endpoint,
+    server: socket.socket,
+    say: Callable[[Note], None],
+    stop_descriptors: Iterable[int],
+) -> None:
+    """Run until the fusion center has finished, or a stop descriptor is readable."""
+    machine = NodeMachine(config, new_incarnation(), time.monotonic(), time.time)
+    sensor = _SensorThread(machine)
+
+    def before_sending() -> None:
+        if request := machine.next_request():
+            sensor.ask(request)
+        while machine.notes:
+            say(machine.notes.pop(0))
+
+    driver = Driver(machine, endpoint, server, config.settings.timeout)
+    driver.watch(sensor.bell, sensor.deliver)
+    for descriptor in stop_descriptors:
+        driver.watch(descriptor, machine.stop)
+    try:
+        driver.run(before_sending)
+    finally:
+        driver.close()
+    if machine.failure:
+        raise RunError(machine.failure)

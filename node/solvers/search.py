@@ -1,0 +1,106 @@
+"""The `search` solver: total the powers at a batch of prices, and narrow the bracket."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from node.solvers.exchange import Shape, Solution, Steps, Vector
+from node.solvers.leftover import settle_leftover
+from node.solvers.tree import Tree
+from sensemble.channel import ROUNDING
+from sensemble.demand import UNREACHABLE, Demand, SmoothDemand, StepDemand
+from sensemble.laws import Floats
+
+_BATCH = 64
+# A bracket with this few steps in it is narrow enough: the leftover's auction settles them.
+_FEW_STEPS = 8
+
+
+def opening_bracket(demand: Demand, budget: float) -> Vector:
+    """Two values whose minima over the group enclose the answer."""
+    if isinstance(demand, SmoothDemand):
+        if not demand.slope:
+            return [UNREACHABLE, UNREACHABLE]
+        # The levels at which this node wakes, and at which it alone would spend the budget.
+        return [demand.onset, (demand.onset + budget / demand.slope) * (1 + 1e-15)]
+    prices = demand.steps()[0]
+    return [prices[-1], -prices[0]] if len(prices) else [UNREACHABLE, UNREACHABLE]
+
+
+def search(tree: Tree, rank: int, demand: Demand, bracket: Vector, share: float) -> Steps[Solution]:
+    if bracket[0] == UNREACHABLE:
+        return Solution(0.0, 0.0, 0)
+    if isinstance(demand, SmoothDemand):
+        return (yield from _water_level(tree, demand, bracket[0], bracket[1], share))
+    return (yield from _step_price(tree, rank, demand, bracket[0], -bracket[1], share))
+
+
+def _water_level(
+    tree: Tree, demand: SmoothDemand, low: float, high: float, share: float
+) -> Steps[Solution]:
+    """Total power is linear in the level wherever no node wakes, so interpolation is exact."""
+    share *= 1 - ROUNDING
+    passes = 0
+    while True:
+        levels = _spaced(low, high)
+        mine = demand.power(levels)
+        awake = levels >= demand.onset
+        answer = yield from tree.agree([*mine.tolist(), *awake.tolist()], Shape(2 * _BATCH), _sums)
+        totals, counts = answer[:_BATCH], answer[_BATCH:]
+        passes += 1
+        above = next(k for k in range(1, _BATCH) if totals[k] > share)
+        low, high = float(levels[above - 1]), float(levels[above])
+        part = (share - totals[above - 1]) / (totals[above] - totals[above - 1])
+        if counts[above] == counts[above - 1] or np.nextafter(low, np.inf) >= high:
+            price = (low + part * (high - low)) ** -2
+            tree.record(price, share)
+            power = mine[above - 1] + part * (mine[above] - mine[above - 1])
+            return Solution(price, float(power), passes)
+        tree.record(low**-2, totals[above - 1])
+
+
+def _step_price(
+    tree: Tree, rank: int, demand: StepDemand, low: float, high: float, share: float
+) -> Steps[Solution]:
+    """A node takes every step whose price is above the going one."""
+    prices, powers = demand.steps()
+    powers = np.concatenate(([0.0], powers))
+    passes = 0
+    while True:
+        candidates = _spaced(float(np.nextafter(low, 0)), high)
+        taken = np.searchsorted(-prices, -candidates)
+        # With the nearest step on each side of each candidate, the bracket closes in on real steps.
+        above = np.concatenate(([UNREACHABLE], prices))[taken]
+        below = np.concatenate((prices, [0.0]))[taken]
+        mine = np.concatenate((powers[taken], taken, above, -below)).tolist()
+        answer = yield from tree.agree(mine, Shape(4 * _BATCH), _sums_then_minima)
+        totals, counts = answer[:_BATCH], answer[_BATCH : 2 * _BATCH]
+        passes += 1
+        fits = next(k for k in range(_BATCH) if totals[k] <= share * (1 + ROUNDING))
+        if fits == 0:
+            tree.record(0.0, totals[0])
+            return Solution(0.0, float(powers[-1]), passes)
+        low, high = answer[2 * _BATCH + fits - 1], -answer[3 * _BATCH + fits]
+        tree.record(high, totals[fits])
+        if counts[fits - 1] - counts[fits] <= _FEW_STEPS or low >= high:
+            held = float(powers[taken[fits]])
+            power = yield from settle_leftover(tree, rank, demand, high, held, totals[fits], share)
+            return Solution(high, power, passes + 1)
+
+
+def _spaced(low: float, high: float) -> Floats:
+    """Candidates spaced evenly in their bit patterns: near-geometric, and alike on every CPU."""
+    first, last = np.array([low, high]).view(np.int64).tolist()
+    patterns = [first + (last - first) * k // (_BATCH - 1) for k in range(_BATCH)]
+    return np.array(patterns, np.int64).view(np.float64)
+
+
+def _sums(vectors: Sequence[Vector]) -> Vector:
+    return vectors[0] if len(vectors) == 1 else list(np.sum(vectors, axis=0).tolist())
+
+
+def _sums_then_minima(vectors: Sequence[Vector]) -> Vector:
+    if len(vectors) == 1:
+        return vectors[0]
+    table = np.array(vectors)
+    return [*table[:, : 2 * _BATCH].sum(0).tolist(), *table[:, 2 * _BATCH :].min(0).tolist()]

@@ -1,0 +1,106 @@
+"""The spanning tree of a connected group, over which its nodes add up their powers exactly.
+
+The census builds it. Each round, every node tells its neighbours the lowest rank it has heard of
+and its distance from it. A node whose neighbours all agree, and whose children have reported,
+reports to its parent. Only the lowest rank can ever hear from all its children; it then sends the
+totals out in a last wave. No node needs to know the group's size or diameter beforehand.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+from node.solvers.exchange import Exchange, Inbox, Shape, Steps, Vector
+
+_OTHER, _CHILD, _REPORTED, _FINAL = range(4)
+# A census vector is: root, distance, role, size, depth, root's incarnation, round, the minima.
+_HEAD = 7
+# Hearing a neighbour, and learning that it hears you.
+_CONTACT_ROUNDS = 2
+
+
+@dataclass
+class Tree:
+    neighbours: Sequence[int]
+    parent: int | None
+    children: Sequence[int]
+    root: int
+    root_incarnation: int
+    size: int
+    depth: int
+    rounds: int  # the exchanges after which every node has got this far; the same at all of them
+    trace: list[tuple[int, float, float]] = field(default_factory=list)
+
+    def agree(
+        self,
+        mine: Vector,
+        shape: Shape,
+        combine: Callable[[Sequence[Vector]], Vector],
+        conclude: Callable[[Vector], Vector] = lambda total: total,
+    ) -> Steps[Vector]:
+        """Combine everyone's vectors on the way up. All get what the root concludes from them."""
+        inbox = yield Exchange({}, self.children, shape)
+        result = combine([mine, *(inbox[child] for child in self.children)])
+        if self.parent is None:
+            result = conclude(result)
+        else:
+            result = (yield Exchange({self.parent: result}, [self.parent], shape))[self.parent]
+        yield Exchange(dict.fromkeys(self.children, result), (), shape)
+        self.rounds += 2 * self.depth
+        return result
+
+    def swap(self, mine: Vector) -> Steps[Inbox]:
+        """One round with every neighbour."""
+        self.rounds += 1
+        send = dict.fromkeys(self.neighbours, mine)
+        return (yield Exchange(send, self.neighbours, Shape(len(mine))))
+
+    def record(self, price: float, power: float) -> None:
+        """Note the group's total power at the best price so far, for the convergence plot."""
+        self.trace.append((self.rounds, price, power))
+
+
+def minima(vectors: Sequence[Vector]) -> Vector:
+    return [min(column) for column in zip(*vectors, strict=True)]
+
+
+def census(
+    rank: int, incarnation: int, neighbours: Sequence[int], mine: Vector
+) -> Steps[tuple[Tree, Vector]]:
+    """Build the tree, and find the group's minimum of each value in `mine`."""
+    shape = Shape(_HEAD + len(mine))
+    blank = [0.0] * (shape.head - 3)
+    root, distance, parent = rank, 0, None
+    report: Vector | None = None
+    rounds = _CONTACT_ROUNDS
+    while True:
+        send = dict.fromkeys(neighbours, [root, distance, _OTHER, *blank])
+        if parent is not None:
+            send[parent] = [root, distance, _REPORTED if report else _CHILD, *(report or blank)]
+        inbox = yield Exchange(send, neighbours, shape)
+        rounds += 1
+        children = [n for n in neighbours if inbox[n][2] in (_CHILD, _REPORTED)]
+        if finals := [n for n in neighbours if inbox[n][2] == _FINAL]:
+            totals = inbox[finals[0]][3:]
+            break
+        best = min(((inbox[n][0], inbox[n][1] + 1, n) for n in neighbours), default=None)
+        if best and best[0] < root:
+            root, distance, parent, report = int(best[0]), int(best[1]), best[2], None
+        elif all(inbox[n][0] == root and inbox[n][2] != _CHILD for n in neighbours):
+            report = _merged(distance, mine, [inbox[child][3:] for child in children])
+            if parent is None:
+                totals = [*report[:2], incarnation, rounds, *report[4:]]
+                break
+
+    rest = [n for n in neighbours if n not in finals]
+    yield Exchange(dict.fromkeys(rest, [root, distance, _FINAL, *totals]), rest, shape)
+    size, depth, root_incarnation, rounds = map(int, totals[:4])
+    tree = Tree(
+        neighbours, parent, children, root, root_incarnation, size, depth, rounds + depth + 1
+    )
+    return tree, totals[4:]
+
+
+def _merged(distance: int, mine: Vector, reports: Sequence[Vector]) -> Vector:
+    size = 1 + sum(report[0] for report in reports)
+    depth = max([distance, *(report[1] for report in reports)])
+    return [size, depth, 0, 0, *minima([mine, *(report[4:] for report in reports)])]

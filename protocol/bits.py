@@ -1,0 +1,24 @@
+"""Cell numbers packed at L bits each, most significant bit first, padded with zeros at the end."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from protocol.codec import Refused
+
+Cells = NDArray[np.uint8]
+
+
+def pack_cells(cells: Cells, bits: int) -> bytes:
+    if bits > 1:
+        cells = np.unpackbits(cells).reshape(-1, 8)[:, 8 - bits :]
+    return np.packbits(cells).tobytes()
+
+
+def unpack_cells(payload: bytes, bits: int, windows: int) -> Cells:
+    if len(payload) != (windows * bits + 7) // 8:
+        raise Refused("malformed")
+    stream = np.unpackbits(np.frombuffer(payload, np.uint8), count=windows * bits)
+    cells = stream[::bits]
+    for place in range(1, bits):
+        cells = cells + cells + stream[place::bits]
+    return cells

@@ -1,0 +1,116 @@
+"""The loop that runs a state machine on real sockets."""
+
+import math
+import select
+import socket
+import time
+from collections.abc import Callable
+
+import zmq
+
+from protocol.codec import VERSION, OtherVersion, encode
+from protocol.dialer import Dialer
+from protocol.endpoint import Endpoint
+from protocol.listener import Listener
+from protocol.machine import Machine, Note
+
+_TEND_SECONDS = 0.25
+_QUIET_WAIT_SECONDS = 1.0
+_LINGER_SECONDS = 1.0
+
+
+def new_incarnation() -> int:
+    """Microseconds of the clock: later lives are greater, and a double holds it exactly."""
+    return time.time_ns() // 1_000
+
+
+class Driver:
+    """Create it after any fork: a ZeroMQ context does not survive one."""
+
+    def __init__(
+        self, machine: Machine, endpoint: Endpoint, server: socket.socket, timeout: float
+    ) -> None:
+        self._machine, self._endpoint = machine, endpoint
+        self._context = context = zmq.Context()
+        context.set(zmq.MAX_SOCKETS, 64 + 8 * len(endpoint.peers))
+        context.linger, context.handshake_ivl = 0, round(1_000 * max(5 * timeout, 10))
+        self._listener = Listener(context, endpoint, server, machine.rejected)
+        self._dialers = {
+            rank: Dialer(context, endpoint.keys, peer, timeout)
+            for rank, peer in endpoint.peers.items()
+        }
+        self._poller = select.poll()
+        self._handlers: dict[int, Callable[[], None]] = {}
+        self._poller.register(self._listener.descriptor, select.POLLIN)
+        self.watch(self._listener.door_descriptor, self._listener.admit)
+        self._versions: dict[int, int] = {}
+        self._waiting: dict[int, tuple[float, str]] = {}  # since when, and the reason last given
+        self._warned_of_strangers = False
+
+    def watch(self, descriptor: int, handler: Callable[[], None]) -> None:
+        self._poller.register(descriptor, select.POLLIN)
+        self._handlers[descriptor] = handler
+
+    def run(self, before_sending: Callable[[], None]) -> None:
+        machine, listener, clock = self._machine, self._listener, time.monotonic
+        tend_at = clock() + _TEND_SECONDS / 5
+        while True:
+            now = clock()
+            machine.advance(now)
+            if now >= tend_at:
+                tend_at = now + _TEND_SECONDS
+                self._tend(now)
+            before_sending()
+            for rank, message in machine.outbox:
+                self._dialers[rank].send(encode(message))
+            machine.outbox.clear()
+            if machine.stopped:
+                return
+            wait = min(machine.deadline, tend_at) - clock() if listener.drained else 0.0
+            arrived = not listener.drained
+            for descriptor, _ in self._poller.poll(max(math.ceil(1_000 * wait), 0)):
+                if descriptor == listener.descriptor:
+                    arrived = True
+                else:
+                    self._handlers[descriptor]()
+            if arrived:
+                self._receive(clock())
+
+    def close(self) -> None:
+        for dialer in self._dialers.values():
+            dialer.close(_LINGER_SECONDS)
+        self._listener.close()
+        self._context.term()
+
+    def _receive(self, now: float) -> None:
+        for sender, data in self._listener.receive():
+            refusal = self._machine.receive(sender, data, now)
+            if refusal and isinstance(refusal, OtherVersion):
+                self._versions[sender] = refusal.version
+
+    def _tend(self, now: float) -> None:
+        for dialer in self._dialers.values():
+            dialer.tend(now)
+        notes, awaited = self._machine.notes, self._machine.awaited()
+        if self._listener.strangers() and awaited and not self._warned_of_strangers:
+            self._warned_of_strangers = True
+            notes.append(Note("refused a connection that did not prove a key of this deployment"))
+        for rank in self._waiting.keys() - set(awaited):
+            self._versions.pop(rank, None)
+            if self._waiting.pop(rank)[1]:
+                notes.append(Note(f"in touch with {self._endpoint.peers[rank].name}", waiting=True))
+        for rank in awaited:
+            since, said = self._waiting.setdefault(rank, (now, ""))
+            peer, reason = self._endpoint.peers[rank], self._reason(rank)
+            if reason != said and now >= since + _QUIET_WAIT_SECONDS:
+                self._waiting[rank] = now, reason
+                text = f"waiting for {peer.name} at {peer.address}: {reason}"
+                notes.append(Note(text, waiting=True))
+
+    def _reason(self, rank: int) -> str:
+        if rank in self._versions:
+            return (
+                f"it speaks protocol version {self._versions[rank]}, and this is version "
+                f"{VERSION}; install the same release of sensemble on both"
+            )
+        return self._dialers[rank].problem

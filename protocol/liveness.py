@@ -1,0 +1,85 @@
+"""Who is there. A link is up while each end hears the other's heartbeats."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from protocol.codec import Refused
+from protocol.messages import Pulse
+
+
+def heartbeat_interval(timeout: float) -> float:
+    return min(timeout / 4, 0.5)
+
+
+@dataclass
+class Contact:
+    """This end's view of one link."""
+
+    timeout: float
+    incarnation: int = 0  # the peer's; 0 until it is first heard
+    serial: int = -1
+    heard_at: float = -math.inf
+    hearing: bool = False
+    up: bool = False  # implies `hearing`
+    ever_up: bool = False
+
+
+@dataclass(frozen=True)
+class Change:
+    """What a heartbeat did to its link."""
+
+    lost: bool  # the link went down, or the peer restarted
+    gained: bool
+    answer: bool  # the peer should be told at once that it is heard
+
+
+class Liveness:
+    def __init__(self, incarnation: int, peers: Iterable[int], timeout: float, now: float) -> None:
+        self.incarnation = incarnation
+        self.contacts = {peer: Contact(timeout) for peer in peers}
+        self.interval = heartbeat_interval(timeout)
+        self.serial = 0
+        self._checked_at = now
+
+    def next_serial(self) -> int:
+        self.serial += 1
+        return self.serial
+
+    def pulse_for(self, peer: int) -> Pulse:
+        contact = self.contacts[peer]
+        return Pulse(self.incarnation, self.next_serial(), contact.incarnation * contact.hearing)
+
+    def hear(self, peer: int, pulse: Pulse, now: float) -> Change:
+        contact = self.contacts[peer]
+        restarted = pulse.incarnation != contact.incarnation
+        # An earlier incarnation is believed only after silence: the peer's clock may have reset.
+        if pulse.incarnation < contact.incarnation and contact.hearing:
+            raise Refused("stale")
+        if not restarted and pulse.serial <= contact.serial:
+            raise Refused("duplicate")
+        was_up, was_hearing = contact.up, contact.hearing
+        contact.incarnation, contact.serial, contact.heard_at = pulse.incarnation, pulse.serial, now
+        contact.hearing, contact.up = True, pulse.heard == self.incarnation
+        contact.ever_up |= contact.up
+        return Change(
+            lost=was_up and (restarted or not contact.up),
+            gained=contact.up and (restarted or not was_up),
+            answer=restarted or not was_hearing,
+        )
+
+    def expire(self, now: float) -> list[int]:
+        """Return the peers whose links just went down. Call it at least once a heartbeat."""
+        # While this process was frozen or starved, its peers' silence proved nothing.
+        stall = max(now - self._checked_at - 1.5 * self.interval, 0.0)
+        self._checked_at, lost = now, []
+        for peer, contact in self.contacts.items():
+            contact.heard_at = min(contact.heard_at + stall, now)
+            if contact.hearing and now >= contact.heard_at + contact.timeout:
+                lost += [peer] * contact.up
+                contact.hearing = contact.up = False
+        return lost
+
+    def next_expiry(self) -> float:
+        ends = (c.heard_at + c.timeout for c in self.contacts.values() if c.hearing)
+        return min(ends, default=math.inf)

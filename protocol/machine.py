@@ -1,0 +1,53 @@
+"""What the node's and the fusion center's state machines have in common.
+
+A driver calls `receive` for each message, then `advance`, and sends what is in `outbox`. It calls
+`advance` again by `deadline` at the latest. Neither call blocks or does I/O.
+"""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from dataclasses import dataclass
+
+from protocol.codec import Refused, decode
+from protocol.messages import Message
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something to tell the user."""
+
+    text: str
+    warning: bool = False
+    waiting: bool = False  # it is about whom this process is waiting for
+
+
+class Machine(ABC):
+    def __init__(self) -> None:
+        self.outbox: list[tuple[int, Message]] = []
+        self.notes: list[Note] = []
+        self.rejected: Counter[str] = Counter()
+        self.deadline = 0.0
+        self.stopped = False
+
+    def receive(self, sender: int, data: bytes, now: float) -> Refused | None:
+        """Take a message from an authenticated sender. One that is refused changes nothing."""
+        try:
+            self.handle(sender, decode(data), now)
+        except Refused as refusal:
+            self.rejected[refusal.reason] += 1
+            return refusal
+        return None
+
+    def stop(self) -> None:
+        """Stop at the user's request. To its peers this is like any other loss."""
+        self.stopped = True
+
+    @abstractmethod
+    def handle(self, sender: int, message: Message, now: float) -> None: ...
+
+    @abstractmethod
+    def advance(self, now: float) -> None: ...
+
+    @abstractmethod
+    def awaited(self) -> list[int]:
+        """The peers that it has no working link with."""
