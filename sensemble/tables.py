@@ -1,7 +1,7 @@
 """Find the table in a text file: its header, its first row of data and its decimal mark."""
 
 from collections import Counter
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -28,13 +28,19 @@ class Table:
     units: tuple[str, ...]  # likewise, from a row below the header
     sample: tuple[Row, ...]  # the first rows of data, at least one
 
-    def rows(self, warn: Warn | None = None) -> Generator[Row, None, None]:
-        """Every row of data, in constant memory."""
-        first = self.sample[0].line
+    def lines(self, warn: Warn | None = None) -> Generator[str, None, None]:
+        """Every line from the first row of data on, in constant memory."""
         with closing(read_lines(self.path, encoding=self.encoding, warn=warn)) as lines:
-            for number, line in enumerate(islice(lines, first - 1, None), first):
-                if not is_comment(line) and (cells := split(line, self.separator)):
-                    yield Row(number, cells)
+            yield from islice(lines, self.sample[0].line - 1, None)
+
+    def rows(self, warn: Warn | None = None) -> Iterator[Row]:
+        return self.rows_in(self.lines(warn), self.sample[0].line)
+
+    def rows_in(self, lines: Iterable[str], first: int) -> Iterator[Row]:
+        """The rows of data among consecutive lines, of which the first has this number."""
+        for number, line in enumerate(lines, first):
+            if not is_comment(line) and (cells := split(line, self.separator)):
+                yield Row(number, cells)
 
     def number(self, row: Row, column: int) -> float:
         """The value of a cell; NaN if it is missing."""

@@ -1,81 +1,32 @@
 """CSV and TSV recordings."""
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from node.readers.columns import Clock, find_clock, find_values, is_header
+from node.readers.columns import find_clock, find_values, is_header
 from node.readers.options import settle_rate
 from node.readers.packed import as_samples
+from node.readers.rows import Block, Parser
 from node.readers.stream import Chunk
 from node.readers.timebase import Grid, Placer, Times, fit_grid
 from sensemble.errors import InputError
-from sensemble.headers import Row
 from sensemble.settings import Recording
-from sensemble.tables import Table, open_table
+from sensemble.tables import open_table
 from sensemble.text import Warn
 
-_BLOCK_ROWS = 1 << 16
-_RATE_BLOCKS = 2  # The rate is fitted to this many blocks at the start of the file.
+_RATE_ROWS = 1 << 17  # The rate is fitted to about this many rows at the start of the file.
 _MAX_DRIFT = 0.02  # Beyond this share of the elapsed time, it is another rate, not a poor clock.
 _MAX_INDEX = 2**53
 
 
 @dataclass(frozen=True)
-class _Block:
-    lines: NDArray[np.float64]
-    times: Times
-    values: NDArray[np.float64]  # one column, or I and Q
-
-
-@dataclass(frozen=True)
-class _Parser:
-    table: Table
-    clock: Clock | None
-    columns: tuple[int, ...]
-    warn: Warn
-
-    def blocks(self) -> Generator[_Block, None, None]:
-        shape: np.dtype[Any] = np.dtype((np.float64, 2 + len(self.columns)))
-        with closing(self._records()) as records:
-            while len(block := np.fromiter(islice(records, _BLOCK_ROWS), shape)):
-                if not (timed := np.isfinite(block[:, 1])).all():
-                    self.warn(f"{self.table.path}: rows without a time are left out")
-                    block = block[timed]
-                values = block[:, 2:]
-                values[np.isinf(values)] = np.nan
-                if len(block):
-                    yield _Block(block[:, 0], block[:, 1], values)
-
-    def _records(self) -> Generator[list[float], None, None]:
-        """Each row's line, time and values."""
-        with closing(self.table.rows(self.warn)) as rows:
-            for row in rows:
-                try:
-                    yield self._record(row)
-                except InputError as error:
-                    if row.line == self.table.sample[0].line or next(rows, None):
-                        raise
-                    # A row of totals, or one that the logger did not finish.
-                    self.warn(f"{error}. This last row is left out")
-
-    def _record(self, row: Row) -> list[float]:
-        table = self.table
-        table.check_width(row)
-        time = self.clock.seconds(table, row) if self.clock else 0.0
-        return [row.line, time, *[table.number(row, column) for column in self.columns]]
-
-
-@dataclass(frozen=True)
 class TableStream:
-    parser: _Parser
+    parser: Parser
     grid: Grid
     absolute: bool
 
@@ -95,7 +46,7 @@ class TableStream:
         with closing(self.parser.blocks()) as blocks:
             yield from self._timed(blocks) if self.parser.clock else self._counted(blocks)
 
-    def _counted(self, blocks: Iterator[_Block]) -> Iterator[Chunk]:
+    def _counted(self, blocks: Iterator[Block]) -> Iterator[Chunk]:
         table, index = self.parser.table, 0
         for block in blocks:
             yield Chunk(index, as_samples(block.values))
@@ -106,7 +57,7 @@ class TableStream:
                     "write NaN for a missing sample"
                 )
 
-    def _timed(self, blocks: Iterator[_Block]) -> Iterator[Chunk]:
+    def _timed(self, blocks: Iterator[Block]) -> Iterator[Chunk]:
         placer, drifted = Placer(self.grid), False
         for block in blocks:
             self._check_range(block)
@@ -117,12 +68,12 @@ class TableStream:
             for first, run in zip([0, *cuts], np.split(samples, cuts), strict=True):
                 yield Chunk(int(indices[first]), run)
 
-    def _check_range(self, block: _Block) -> None:
+    def _check_range(self, block: Block) -> None:
         if (far := np.abs(block.times - self.start) > _MAX_INDEX / self.sample_rate).any():
             line = int(block.lines[far.argmax()])
             raise self.parser.table.error(line, "the time is far from all others; correct it")
 
-    def _check_drift(self, block: _Block, lateness: Times, warned: bool) -> bool:
+    def _check_drift(self, block: Block, lateness: Times, warned: bool) -> bool:
         """Refuse times that leave the grid, and warn once of times that only wander."""
         table, slack = self.parser.table, self.grid.slack
         if not (astray := np.abs(lateness) > slack).any():
@@ -152,20 +103,25 @@ def open_delimited(recording: Recording, warn: Warn) -> TableStream:
     path = Path(recording.path)
     table = open_table(path, is_header, encoding=recording.encoding, decimal=recording.decimal)
     clock = find_clock(table, recording, warn)
-    parser = _Parser(table, clock, find_values(table, clock, recording, warn), warn)
-    with closing(parser.blocks()) as blocks:
-        head = list(islice(blocks, _RATE_BLOCKS if clock else 1))
-    if not head:
-        raise InputError(f"{path}: no row has a time")
+    parser = Parser(table, clock, find_values(table, clock, recording, warn), warn)
+    times = _first_times(parser)
     if clock is None:
         return TableStream(parser, Grid(0.0, settle_rate(recording, None), math.inf), False)
-    times = np.concatenate([block.times for block in head])
     return TableStream(parser, _grid(recording, times), clock.absolute)
+
+
+def _first_times(parser: Parser) -> Times:
+    """Reading them also finds most faults of a file before the run starts."""
+    times = np.empty(0)
+    with closing(parser.blocks()) as blocks:
+        while len(times) < _RATE_ROWS and (block := next(blocks, None)):
+            times = np.append(times, block.times)
+    return times
 
 
 def _grid(recording: Recording, times: Times) -> Grid:
     if len(times) < 2:
-        raise InputError(f"{recording.path}: one row is too few for a recording")
+        raise InputError(f"{recording.path}: at least two rows must have a time")
     try:
         grid = fit_grid(times)
     except ValueError as error:

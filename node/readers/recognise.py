@@ -16,10 +16,17 @@ _SOUND = re.compile(
     re.DOTALL,
 )
 _ARCHIVE = re.compile(rb"PK\x03\x04|BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\xd0\xcf\x11\xe0")
-# SLIST and TSPAIR, Seismic Handler, GSE 1 and 2, and the unset fields of alphanumeric SAC.
+# Seismic files that begin with text, and would pass for tables.
 _SEISMIC_TEXT = re.compile(
-    rb"\ATIMESERIES \S+, \d+ samples|\ADELTA: |^(WID[12] |XW01)|\A(.{75}\r?\n){14}(?s:.*)-12345",
-    re.MULTILINE,
+    rb"""
+      \ATIMESERIES[ ]\S+,[ ]\d+[ ]samples            # SLIST, TSPAIR
+    | \ADELTA:[ ] | \A43981[ ]\d+[ ]\d+\r?$          # Seismic Handler: ASCII, Q
+    | ^WID[12][ ] | ^XW01                            # GSE
+    | \AOrigin[ ]Time[ ]+\d{4}/                      # K-NET
+    | \A\d{6}V[ ]0                                   # full SEED
+    | \A(?:(?:[ \t]*[-+.\deE]++){5}[ \t\r]*\n){14}[-\d\s]*-12345\s  # alphanumeric SAC
+    """,
+    re.MULTILINE | re.VERBOSE,
 )
 
 
@@ -31,7 +38,7 @@ def recognise(path: Path, head: bytes) -> str | None:
         return "wav"
     if head.startswith(b"\x93NUMPY"):
         return "npy"
-    if is_miniseed(head) or (is_text(head) and _SEISMIC_TEXT.search(head)):
+    if is_miniseed(head) or _SEISMIC_TEXT.search(head) or path.suffix.lower() == ".wfdisc":
         return "seismic"
     if head.startswith(GZIP_MARK):
         return None

@@ -109,7 +109,7 @@ def _segments(path: Path, warn: Warn) -> list[_Segment]:
     unread = 0
     with unpacked(path) as file:
         if not is_miniseed(file.read(64)):
-            return [_in_memory(path, trace, warn) for trace in read_whole(path, warn)]
+            return _told_apart([_in_memory(path, trace, warn) for trace in read_whole(path, warn)])
         file.seek(0)
         for offset, data in pieces(file):
             traces, spare = read_records(data, headers_only=True)
@@ -125,6 +125,15 @@ def _in_memory(path: Path, trace: Trace, warn: Warn) -> _Segment:
     if segment.count != len(trace.data):
         warn(f"{path}: the header gives {segment.count:,} samples; {len(trace.data):,} are read")
     return replace(segment, count=len(trace.data), trace=trace)
+
+
+def _told_apart(segments: list[_Segment]) -> list[_Segment]:
+    """SEG-Y and SEG-2 name no channels: simultaneous traces are numbered instead."""
+    starts = {segment.start_ns for segment in segments}
+    if len(starts) == len(segments) or any(segment.channel.strip(".") for segment in segments):
+        return segments
+    digits = len(str(len(segments)))
+    return [replace(s, channel=f"...{i:0{digits}}") for i, s in enumerate(segments)]
 
 
 def _pick(recording: Recording, channels: list[str], warn: Warn) -> str:

@@ -73,6 +73,15 @@ def test_a_torn_record_and_a_second_rate_are_reported(read, path):
     assert "100 samples are not at the main rate" in got.warnings
 
 
+def test_simultaneous_traces_without_names_are_channels(read, tmp_path):
+    parts = [obspy.Trace(COUNTS[i : i + 50].astype("f4"), {"delta": 0.02}) for i in (0, 50)]
+    with pytest.warns(UserWarning, match="CREATING"):
+        obspy.Stream(parts).write(str(tmp_path / "shot"), "SEGY", data_encoding=5)
+    got = read(tmp_path / "shot", channel=1)
+    assert_array_equal(got.samples, COUNTS[50:100])
+    assert not got.absolute
+
+
 def test_a_pickle_is_not_loaded(read, tmp_path):
     trace().write(str(tmp_path / "saved"), "PICKLE")
     with pytest.raises(InputError, match="not recognised"):
