@@ -7,11 +7,11 @@ from collections import deque
 from collections.abc import Iterator
 
 from node.readers.stream import Chunk, Stream
-from node.sources.filters import WHITENING_SAMPLES
 from node.sources.meter import Gauge
 from node.sources.plan import Plan
 from node.sources.source import Warn
 from node.sources.timeline import Timeline
+from node.sources.whitening import WHITENING_SAMPLES
 from node.sources.windows import Windows
 
 

@@ -4,7 +4,6 @@ scipy.signal takes about a second to import, so only a sensor that filters impor
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,11 +15,7 @@ from node.sources.dropouts import runs
 _REAL_ORDER, _COMPLEX_ORDER = 4, 6
 # A transient is over once it has fallen to this share of its first amplitude.
 _SETTLED = 1e-3
-
-WHITENING_SAMPLES = 1 << 18
-_SEGMENT = 256
-_FEWEST_SEGMENTS = 8
-_WHITENING_ORDER = 32
+_LONGEST_TAPS = 2_048
 
 
 @dataclass(frozen=True)
@@ -39,6 +34,16 @@ class Design:
         radius = max(float(np.abs(np.roots(row[3:])).max()) for row in self.sections)
         decay = math.log(min(max(radius, _SETTLED), 1 - 1e-15))
         return count + 2 * len(self.sections) + math.ceil(math.log(_SETTLED) / decay)
+
+    def quickest(self) -> "Design":
+        """This design, with brief complex sections turned into taps, which run twice as fast."""
+        is_complex = self.sections is not None and np.iscomplexobj(self.sections)
+        if not is_complex or self.settling > _LONGEST_TAPS // 2:
+            return self
+        from scipy import signal
+
+        taps = np.ones(1) if self.taps is None else self.taps
+        return Design(taps=signal.sosfilt(self.sections, np.pad(taps, (0, 2 * self.settling))))
 
 
 def real_band(low: float, high: float) -> Samples:
@@ -66,48 +71,36 @@ def offset_blocker(cutoff: float) -> Samples:
     return np.asarray(signal.butter(2, cutoff, "highpass", output="sos", fs=1))
 
 
-def whitening_taps(chunks: Iterable[Chunk]) -> Samples | None:
-    """The prediction-error filter of this noise, or None if there is too little of it.
+class _Convolution:
+    """np.convolve(samples, taps, "valid") by overlap-save.
 
-    The spectrum is a median over segments, so spikes and passing signals do not shape it.
+    scipy.signal.oaconvolve transforms the taps anew at each call, and is three times slower here.
     """
-    from scipy import linalg, signal
 
-    segments = _whole_segments(chunks)
-    if len(segments) < _FEWEST_SEGMENTS:
-        return None
-    tapered = signal.detrend(segments) * signal.get_window("hann", _SEGMENT)
-    spectrum = np.median(np.abs(np.fft.fft(tapered / np.abs(tapered).max())) ** 2, axis=0)
-    # Detrending emptied the lowest bins; left so, the filter would amplify drift.
-    spectrum[[-1, 0, 1]] = np.maximum(spectrum[[-1, 0, 1]], spectrum[[-2, 2]].mean())
-    lags = np.fft.ifft(spectrum + 1e-10 * spectrum.mean())[: _WHITENING_ORDER + 1]
-    taps = np.concatenate(([1.0], -linalg.solve_toeplitz(lags[:-1], lags[1:])))
-    return taps if np.iscomplexobj(segments) else taps.real
+    def __init__(self, taps: Samples) -> None:
+        self._overlap = len(taps) - 1
+        self._size = 1 << max((4 * len(taps)).bit_length(), 9)
+        self._response = np.fft.fft(taps, self._size)
 
+    def __call__(self, samples: Samples) -> Samples:
+        from scipy import fft
 
-def _whole_segments(chunks: Iterable[Chunk]) -> Samples:
-    """Half-overlapping segments with no sample missing, one to a row."""
-    parts: list[Samples] = [np.empty(0)]
-    end = None
-    for chunk in chunks:
-        if end is not None and chunk.index > end:
-            parts.append(np.full(1, np.nan))
-        parts.append(chunk.samples)
-        end = chunk.index + len(chunk.samples)
-    samples = np.concatenate(parts)
-    if len(samples) < _SEGMENT:
-        return np.empty((0, _SEGMENT))
-    segments = np.lib.stride_tricks.sliding_window_view(samples, _SEGMENT)[:: _SEGMENT // 2]
-    varied = (segments != segments[:, :1]).any(axis=1)
-    return np.asarray(segments[np.isfinite(segments).all(axis=1) & varied])
+        count, hop = len(samples) - self._overlap, self._size - self._overlap
+        padded = np.concatenate((samples, np.zeros(-count % hop)))
+        spectra = fft.fft(np.lib.stride_tricks.sliding_window_view(padded, self._size)[::hop])
+        spectra *= self._response
+        blocks = fft.ifft(spectra, overwrite_x=True)[:, self._overlap :]
+        return np.ravel(blocks if np.iscomplexobj(samples) else blocks.real)[:count]
 
 
 class Filter:
     """Runs a design over chunks. The first `blank` samples after a start or a gap become NaN."""
 
     def __init__(self, design: Design, blank: int) -> None:
-        self._design = design
+        self._design = design.quickest()
         self._blank = blank
+        if self._design.taps is not None:
+            self._convolve = _Convolution(self._design.taps)
         self._end: int | None = None  # the index after the last sample filtered
         self._restart(np.zeros(1))
 
@@ -137,7 +130,7 @@ class Filter:
         if self._design.taps is not None:
             extended = np.concatenate((self._history, samples))
             self._history = extended[len(samples) :]
-            samples = np.convolve(extended, self._design.taps, "valid")
+            samples = self._convolve(extended)
         if self._design.sections is not None:
             from scipy import signal
 

@@ -13,7 +13,7 @@ from node.sources.source import Warn
 from node.sources.windows import Cutter, Windows
 
 # Samples per step: few enough for every pass over them to stay in the processor's cache.
-_STEP = 1 << 15
+_STEP = 1 << 16
 # Amplitudes outside 2^±this are rescaled, since the laws take their fourth power.
 _WIDEST_EXPONENT = 100
 # Live, a run of equal samples this short does not hold its window back.
@@ -66,6 +66,7 @@ class Meter:
         def found(kind: Dropout, index: int) -> None:
             gauge.dropout(kind, start + index / plan.rate)
 
+        _keep_freed_memory()
         self._rate = plan.rate
         self._gauge = gauge
         self._dropouts = Dropouts(plan.flat, _PROMPT_RUN if live else 0, found)
@@ -88,3 +89,11 @@ class Meter:
     def _measure(self, chunks: Iterator[Chunk]) -> Iterator[Windows]:
         for chunk in map(self._gauge.scaled, chunks):
             yield from self._cutter.feed(self._filter.feed(chunk) if self._filter else chunk)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each step's arrays back to the kernel, which halves the speed.
+
+    It keeps free memory up to twice the largest block yet freed. This one is never touched.
+    """
+    np.empty(30 << 20, np.uint8)

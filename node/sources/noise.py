@@ -132,11 +132,11 @@ class Fitter:
     def _allowance(self, count: float) -> float:
         """How much wider the next window's law is than one estimated from `count` windows.
 
-        This is Student's prediction interval, with half the degrees of freedom, as quantiles
-        use the data about half as well as moments.
+        This is Student's prediction interval, with a third of the degrees of freedom, as a few
+        quantiles use the data about a third as well as moments do.
         """
         tail = min(self.false_alarm, 0.05)
-        ratio = special.stdtrit(max(count / 2, 2.0), tail) / special.ndtri(tail)
+        ratio = special.stdtrit(max(count / 3, 2.0), tail) / special.ndtri(tail)
         return min(float(ratio) * math.sqrt(1 + math.pi / 2 / count), _WIDEST_ALLOWANCE)
 
 

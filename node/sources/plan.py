@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from node.readers.stream import Chunk, Samples, Stream
 from node.sources import filters
 from node.sources.source import Warn
 from node.sources.statistic import ENOUGH, Statistic, without_trend
+from node.sources.whitening import whitening_taps
 from sensemble.errors import InputError
 from sensemble.laws import Floats
 from sensemble.settings import MAX_WINDOW_SAMPLES, Recording, Settings
@@ -20,6 +22,7 @@ _RATE_TOLERANCE = 1e-4
 _SPARES_MEAN, _SPARES_SLOPE = 4, 32
 # Shorter runs of equal samples happen by chance in coarsely quantized noise.
 _SHORTEST_FLAT = 24
+_LONGEST_FLAT = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -40,9 +43,9 @@ class Plan:
     @property
     def flat(self) -> int:
         """Equal samples that make a flat stretch. Clipping holds a value for less."""
-        return max(_SHORTEST_FLAT, int(self.length / 2))
+        return min(max(_SHORTEST_FLAT, int(self.length / 2)), _LONGEST_FLAT)
 
-    @property
+    @cached_property
     def blank(self) -> int:
         """Samples dropped after a start: twice the settling time if no window is lost by it."""
         settling = self.design.settling
@@ -56,7 +59,7 @@ class Plan:
         return Statistic(self.length, self.terms, shape.samples[1:].astype(np.float64))
 
     def whitened(self, noise: Iterable[Chunk], warn: Warn) -> "Plan":
-        taps = filters.whitening_taps(noise)
+        taps = whitening_taps(noise)
         if taps is None:
             warn("whiten: too few quiet samples to learn a spectrum from; not whitening")
         return replace(self, design=replace(self.design, taps=taps))

@@ -8,11 +8,11 @@ import numpy as np
 from node.readers import open_stream
 from node.sources.calibration import FEWEST_WINDOWS, MOST_WINDOWS, Learner, Learnt, Scaling
 from node.sources.cursor import Cursor
-from node.sources.filters import WHITENING_SAMPLES
 from node.sources.meter import Gauge
 from node.sources.noise import Fitter
 from node.sources.plan import plan_for
 from node.sources.source import Block, Calibration, Warn
+from node.sources.whitening import WHITENING_SAMPLES
 from node.sources.windows import Windows, usable
 from sensemble.errors import InputError
 from sensemble.settings import MAX_WINDOWS, Sensor, Settings

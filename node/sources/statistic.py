@@ -36,10 +36,12 @@ class Statistic:
 
     def _measure(self, rows: Samples, present: NDArray[np.bool_] | None) -> tuple[Floats, Floats]:
         count = rows.shape[1] if present is None else present.sum(axis=1)
-        rest = without_trend(rows, self.terms, present)
-        parts = rest.view(np.float64)
         # Windows differ in their sample count; scale each to the mean count.
-        energies = np.vecdot(parts, parts) * ((self.length - self.terms) / (count - self.terms))
+        weight = (self.length - self.terms) / (count - self.terms)
+        if self.template is None and self.terms == 1 and present is None:
+            return (energies := _energies_about_mean(rows) * weight), energies
+        rest = without_trend(rows, self.terms, present)
+        energies = _energies(rest) * weight
         if self.template is None:
             return energies, energies
         shape: Samples = np.zeros((1, rows.shape[1]))
@@ -47,7 +49,21 @@ class Statistic:
         shape = without_trend(shape if present is None else shape * present, self.terms, present)
         # At unit norm the correlation has the noise's own variance, however many samples it has.
         norm = np.maximum(np.linalg.norm(shape, axis=1), np.finfo(float).tiny)
-        return energies, np.vecdot(parts, shape) / norm
+        return energies, np.vecdot(rest, shape) / norm
+
+
+def _energies(rows: Samples) -> Floats:
+    parts = rows.view(np.float64)
+    return np.asarray(np.vecdot(parts, parts))
+
+
+def _energies_about_mean(rows: Samples) -> Floats:
+    """Σ|x|² − N·|mean|², which copies nothing, except where it would cancel too many digits."""
+    totals = _energies(rows)
+    energies = totals - np.abs(rows.sum(axis=1)) ** 2 / rows.shape[1]
+    inexact = (energies < 1e-4 * totals) | np.isinf(totals)
+    energies[inexact] = _energies(_centred(rows[inexact], None))
+    return np.asarray(energies)
 
 
 def without_trend(rows: Samples, terms: int, present: NDArray[np.bool_] | None = None) -> Samples:
