@@ -1,0 +1,1 @@
+"""Deployment: bundles for a LAN, a compose file for containers, and starting both."""

@@ -1,0 +1,60 @@
+"""The build context of the image: a Dockerfile, and a copy of the sensemble that is running."""
+
+import json
+from importlib import metadata, resources
+from pathlib import Path
+
+from jinja2 import Template
+
+# Neither root nor, on most machines, any account of the host.
+USER = 10_001
+
+_PACKAGES = ("fusion", "launcher", "node", "protocol", "sensemble")
+_SOURCE = "source"
+_PROJECT = """\
+[build-system]
+requires = ["setuptools>=77"]
+build-backend = "setuptools.build_meta"
+
+[project]
+name = "sensemble"
+version = {version}
+dependencies = {dependencies}
+optional-dependencies.seismic = {seismic}
+scripts.sensemble = "launcher.cli:main"
+
+[tool.setuptools]
+packages.find = {{}}
+package-data."*" = ["**/*"]
+"""
+
+
+def dockerfile(source: str, seismic: bool) -> str:
+    text = resources.files(__package__).joinpath("Dockerfile.j2").read_text()
+    template = Template(text, keep_trailing_newline=True)
+    return str(template.render(source=source, extras="[seismic]" * seismic, user=USER))
+
+
+def context_files(seismic: bool) -> dict[str, str | Path]:
+    """It needs no checkout, and the containers run the very release that cut their bundles."""
+    files: dict[str, str | Path] = {
+        "Dockerfile": dockerfile(_SOURCE, seismic),
+        ".dockerignore": f"*\n!{_SOURCE}\n",
+        f"{_SOURCE}/pyproject.toml": _project(),
+    }
+    root = Path(__file__).parents[2]
+    for package in _PACKAGES:
+        for path in sorted((root / package).rglob("*")):
+            if path.is_file() and "__pycache__" not in path.parts:
+                files[f"{_SOURCE}/{path.relative_to(root).as_posix()}"] = path
+    return files
+
+
+def _project() -> str:
+    required = [each.partition(";") for each in metadata.requires("sensemble") or ()]
+    always = [name + sign + marker for name, sign, marker in required if "extra" not in marker]
+    return _PROJECT.format(
+        version=json.dumps(metadata.version("sensemble")),
+        dependencies=json.dumps(always),
+        seismic=json.dumps([name for name, _, marker in required if "seismic" in marker]),
+    )

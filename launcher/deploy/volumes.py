@@ -1,0 +1,71 @@
+"""What a compose deployment's first container does. Engines rerun it, even in mid-run."""
+
+import contextlib
+import os
+from importlib import metadata
+from pathlib import Path
+
+from launcher.deploy.bundle_format import Document
+from launcher.deploy.bundles import key_pair, read_document
+from launcher.deploy.compose import BUNDLE, BUNDLES, DRAFTS, OUT, OWNER, container_drafts
+from launcher.deploy.drafts import rank_of, sealed
+from launcher.deploy.image import USER
+from launcher.deploy.writing import write_secret
+from protocol.endpoint import KeyPair, new_keys
+from sensemble.errors import InputError
+from sensemble.scenario import load_scenario
+
+
+def prepare_volumes(root: Path) -> str:
+    """Return what to tell the user."""
+    if os.getuid() == 0:
+        _hand_over(root)
+    return fill_volumes(root)
+
+
+def fill_volumes(root: Path) -> str:
+    """A process keeps its key for as long as the deployment and its volume last."""
+    drafts = _drafts(root / DRAFTS)
+    paths = {label: root / BUNDLES / label / BUNDLE for label in drafts}
+    kept = {label: _kept_keys(paths[label], draft) for label, draft in drafts.items()}
+    keys = {rank_of(draft): kept[label] or new_keys() for label, draft in drafts.items()}
+    for label, draft in drafts.items():
+        write_secret(paths[label], sealed(draft, keys))
+    made = sum(pair is None for pair in kept.values())
+    return f"made keys for {made} processes" if made else "the keys are in place"
+
+
+def _hand_over(root: Path) -> None:
+    """Give the mounts to the containers' user, and become that user.
+
+    The output folder takes the group of a file of the user's. Seen from in here that is the right
+    one under any engine: the user's own with rootful Docker, and 0 with a rootless one.
+    """
+    for volume in (root / BUNDLES).iterdir():
+        os.chown(volume, USER, USER)
+    # A virtual machine's shared folder may refuse, and lets everyone write anyway.
+    with contextlib.suppress(PermissionError):
+        os.chown(root / OUT, USER, (root / OWNER).stat().st_gid)
+        (root / OUT).chmod((root / OUT).stat().st_mode | 0o2770)
+    os.setgroups([])
+    os.setgid(USER)
+    os.setuid(USER)
+
+
+def _drafts(path: Path) -> dict[str, Document]:
+    if not path.exists():
+        return container_drafts(load_scenario(), None, f"built-in-{metadata.version('sensemble')}")
+    drafts = read_document(path)
+    if not isinstance(drafts, dict) or not all(map(_is_draft, drafts.values())):
+        raise InputError(f"{DRAFTS}: is not as `sensemble deploy` wrote it; deploy again")
+    return drafts
+
+
+def _is_draft(draft: object) -> bool:
+    return isinstance(draft, dict) and {"role", "deployment"} <= draft.keys()
+
+
+def _kept_keys(path: Path, draft: Document) -> KeyPair | None:
+    earlier = read_document(path) if path.exists() else {}
+    same = earlier.get("deployment") == draft["deployment"]
+    return key_pair(earlier["secret_key"]) if same else None
