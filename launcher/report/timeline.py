@@ -1,0 +1,106 @@
+"""The fused statistic against its threshold over time."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from launcher.report.chart import Axis, Chart, Frame, Mark, axis_around
+from launcher.report.history import Columns, History
+from launcher.report.stored import Summary
+from sensemble.laws import Floats
+
+# In per cent of the chart's width: event numbers any closer would overlap on a phone.
+_FLAG_SPACING = 5.0
+_MOST_EPOCH_LINES = 40
+
+
+def statistic_chart(name: str, columns: Columns, history: History, summary: Summary) -> Chart:
+    x, bounds = _time(columns, summary)
+    extremes = [columns.low, columns.high, columns.least_threshold, columns.most_threshold]
+    frame = Frame(x, axis_around("Fused statistic", extremes))
+    bottom, top = frame.y.low, frame.y.high
+    events = _stretches(columns.in_event > 0, bounds)
+    silent = columns.decided < np.diff(columns.bounds)
+    partly = bool(np.any(silent & (columns.decided > 0)))
+    threshold = frame.line(
+        np.repeat(bounds, 2)[1:-1],
+        np.column_stack((columns.least_threshold, columns.most_threshold)).ravel(),
+    )
+    # Shading the whole height says nothing once most columns touch an event.
+    shaded = columns.width == 1 or np.mean(columns.in_event > 0) < 0.5
+    marks = [
+        Mark("event", "", frame.boxes(*events, bottom, top) if shaded else ""),
+        Mark("event-bar", "event", frame.boxes(*events, top - (top - bottom) / 40, top)),
+        Mark(
+            "undecided",
+            "some or all undecided" if partly else "undecided",
+            frame.boxes(*_stretches(silent, bounds), bottom, top),
+        ),
+        *_statistic(frame, columns, bounds),
+        _epochs(frame, columns, bounds),
+        Mark("threshold", "threshold", threshold),
+    ]
+    flags = _flags(columns, history) if summary.seed is None else []
+    return Chart(name, frame, marks, flags)
+
+
+def alarm_chart(columns: Columns, summary: Summary) -> Chart:
+    """The share of alarms in each column, which a range of many windows hides."""
+    x, bounds = _time(columns, summary)
+    shares = _per_decided(columns.alarms, columns)
+    frame = Frame(x, Axis("Share of windows that alarm", 0.0, 1.0))
+    bars = frame.boxes(bounds[:-1], bounds[1:], 0.0, np.where(shares > 0, shares, np.nan))
+    return Chart("Alarms over time", frame, [Mark("share", "", bars)])
+
+
+def _time(columns: Columns, summary: Summary) -> tuple[Axis, Floats]:
+    """Simulated windows have no duration, so they are counted."""
+    if summary.seed is not None:
+        return Axis("Window", columns.first, columns.stop, whole=True), columns.bounds * 1.0
+    bounds = columns.bounds * summary.settings.window_seconds
+    return Axis("Time (s)", float(bounds[0]), float(bounds[-1])), bounds
+
+
+def _statistic(frame: Frame, columns: Columns, bounds: Floats) -> list[Mark]:
+    edges = np.repeat(bounds, 2)[1:-1]
+    if columns.width == 1:
+        alarms = np.where(columns.alarms > 0, columns.high, np.nan)
+        return [
+            Mark("line thin", "statistic", frame.line(edges, np.repeat(columns.high, 2))),
+            Mark("dot alarm", "alarm", frame.dots((bounds[:-1] + bounds[1:]) / 2, alarms)),
+        ]
+    ranges = frame.boxes(bounds[:-1], bounds[1:], columns.low, columns.high)
+    means = np.repeat(_per_decided(columns.total, columns), 2)
+    return [
+        Mark("range", f"range of {columns.width:,} windows", ranges),
+        Mark("line thin", "their mean", frame.line(edges, means)),
+    ]
+
+
+def _epochs(frame: Frame, columns: Columns, bounds: Floats) -> Mark:
+    starts, bottom, top = bounds[:-1][columns.new_epochs > 0], frame.y.low, frame.y.high
+    if len(starts) > _MOST_EPOCH_LINES:
+        top = bottom + (top - bottom) / 30
+    return Mark("epoch", "new epoch", "".join(frame.line([x, x], [bottom, top]) for x in starts))
+
+
+def _flags(columns: Columns, history: History) -> list[tuple[float, str]]:
+    flags: list[tuple[float, str]] = []
+    for event in history.events:
+        middle = (max(event.first, columns.first) + min(event.last + 1, columns.stop)) / 2
+        place = 100 * (middle - columns.first) / (columns.stop - columns.first)
+        label = str(event.number)
+        room = _FLAG_SPACING * max(len(label) * 0.7, 1)
+        inside = event.last >= columns.first and event.first < columns.stop
+        if inside and (not flags or place - flags[-1][0] >= room):
+            flags.append((round(place, 2), label))
+    return flags
+
+
+def _per_decided(totals: Floats, columns: Columns) -> Floats:
+    return totals / np.where(columns.decided > 0, columns.decided, np.nan)
+
+
+def _stretches(marked: NDArray[np.bool_], bounds: Floats) -> tuple[Floats, Floats]:
+    """Where each run of marked columns starts and ends."""
+    changes = bounds[np.flatnonzero(np.diff(marked, prepend=False, append=False))]
+    return changes[::2], changes[1::2]
