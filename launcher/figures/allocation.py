@@ -1,0 +1,89 @@
+"""Figures 1 and 2: each node's channel, power and bits, distributed beside centralized."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
+from launcher.figures.setups import Setup
+from launcher.figures.sheet import (
+    BLUE,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Row,
+    Sheet,
+    column,
+    new_figure,
+)
+from sensemble.design import allocate
+from sensemble.settings import Solver
+
+_SOLVERS: tuple[Solver, ...] = ("dual-ascent", "search")
+_BAR = 0.26
+
+
+def allocation_figure(setup: Setup) -> Sheet:
+    rows = _rows(setup)
+    figure = new_figure("Power and bits per node, centralized and distributed", height=6.2)
+    gains, powers, bits = figure.subplots(3, sharex=True, height_ratios=(2, 3, 3))
+    places = np.arange(len(rows))
+    gains.bar(places, column(rows, "gain"), 2 * _BAR, color="#a9b3bd")
+    gains.set(title=setup.caption(), ylabel="Channel gain $h_i$")
+    _compare(powers, rows, "power", setup)
+    _compare(bits, rows, "capacity_bits", setup)
+    sent = column(rows, "whole_bits")
+    bits.hlines(sent, places - 0.45, places + 0.45, "black", label="whole bits sent", clip_on=False)
+    powers.set(ylabel="Power $p_i$")
+    bits.set(ylabel="Bits $L_i$, by (5)", xlabel="Node")
+    bits.set_xticks(places, [str(row["node"]) for row in rows])
+    for place in places[np.array(column(rows, "power_centralized")) == 0]:
+        powers.annotate(
+            "asleep", (place, 0), (0, 3), textcoords="offset points", ha="center", color=GREY
+        ).set_fontsize(8)
+    for axes in (gains, powers, bits):
+        axes.grid(False, axis="x")
+    figure.legend(*bits.get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    powers.set_title(_failures(setup), color=VERMILION)
+    return Sheet(figure, rows)
+
+
+def _rows(setup: Setup) -> list[Row]:
+    scenario = setup.scenario()
+    rows: list[Row] = []
+    for rank, node in enumerate(allocate(scenario).nodes):
+        row: dict[str, float | str | None] = {
+            "node": node.name,
+            "gain": scenario.sensors[rank].gain,
+            "snr_db": scenario.sensors[rank].snr_db,
+            "noise_variance": scenario.sensors[rank].noise_variance,
+            "whole_bits": node.bits,
+            "power_centralized": node.power,
+            "capacity_bits_centralized": node.capacity_bits,
+        }
+        for solver in _SOLVERS:
+            run = run_protocol(setup, solver)
+            row[f"power_{solver}"] = None if isinstance(run, Failed) else run.powers[rank]
+            row[f"capacity_bits_{solver}"] = (
+                None if isinstance(run, Failed) else run.capacities[rank]
+            )
+        rows.append(row)
+    return rows
+
+
+def _compare(axes: Axes, rows: list[Row], key: str, setup: Setup) -> None:
+    places = np.arange(len(rows))
+    axes.bar(
+        places - _BAR, column(rows, f"{key}_centralized"), _BAR, color=GREY, label="centralized"
+    )
+    for shift, solver, colour in zip((0, _BAR), _SOLVERS, (ORANGE, BLUE), strict=True):
+        run = run_protocol(setup, solver)
+        outcome = "failed" if isinstance(run, Failed) else f"{run.rounds:,} rounds"
+        label = f"distributed, {SOLVER_NAMES[solver]}: {outcome}"
+        axes.bar(places + shift, column(rows, f"{key}_{solver}"), _BAR, color=colour, label=label)
+
+
+def _failures(setup: Setup) -> str:
+    runs = (run_protocol(setup, solver) for solver in _SOLVERS)
+    return "\n".join(textwrap.fill(run.reason, 95) for run in runs if isinstance(run, Failed))

@@ -1,0 +1,48 @@
+"""Allocations made by really running the protocol, on a ring of nodes in memory."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from fusion.recorder import Recorder
+from launcher.figures.setups import Setup
+from launcher.memory import MemoryNetwork
+from launcher.roles import roles_of
+from sensemble.errors import RunError
+from sensemble.settings import Solver
+
+SOLVER_NAMES: dict[Solver, str] = {
+    "dual-ascent": "dual-ascent (Algorithm 1)",
+    "search": "search",
+    "flood": "flood",
+    "equal": "equal",
+}
+
+
+@dataclass(frozen=True)
+class Agreed:
+    powers: tuple[float, ...]
+    capacities: tuple[float, ...]
+    rounds: int
+    prices: tuple[tuple[int, float], ...]  # after how many rounds the nodes held which price
+
+
+@dataclass(frozen=True)
+class Failed:
+    reason: str
+
+
+@cache
+def run_protocol(setup: Setup, solver: Solver) -> Agreed | Failed:
+    roles = roles_of(setup.scenario(solver=solver, links="ring"))
+    recorder = Recorder(roles.fusion, None, lambda update: None, list_events=False)
+    try:
+        summary = MemoryNetwork(roles).run(recorder, lambda fusion: None)
+    except RunError as error:
+        return Failed(str(error))
+    nodes, allocation = summary["nodes"], summary["allocation"]
+    return Agreed(
+        powers=tuple(node["power"] for node in nodes),
+        capacities=tuple(node["capacity_bits"] for node in nodes),
+        rounds=allocation["rounds"],
+        prices=tuple((step["round"], step["price"]) for step in allocation["trace"]),
+    )

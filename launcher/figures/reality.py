@@ -1,0 +1,101 @@
+"""Figure 6 and its table: what formula (12) promises, beside what whole bits achieve."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from statistics import fmean
+
+from launcher.figures.setups import FALSE_ALARM, FIRST, HUNDRED, TWENTY, Setup
+from launcher.figures.sheet import (
+    BLUE,
+    GREY,
+    VERMILION,
+    Row,
+    Sheet,
+    budget_axis,
+    column,
+    new_figure,
+)
+from sensemble.design import allocate
+from sensemble.settings import Scheme
+from sensemble.theory import additive_model, unquantized_detection
+
+BUDGETS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+SWEEP_DRAWS = 8
+_TABLE_DRAWS = {FIRST: 24, TWENTY: 12, HUNDRED: 6}
+_LINES = {
+    "unquantized": ("unquantized bound", "black", ":"),
+    "fitted": ("scheme “fitted”, on real bits", BLUE, "o-"),
+    "promised": ("what formula (12) promises", GREY, "--"),
+    "paper": ("scheme “paper”, on real bits", VERMILION, "s-"),
+}
+
+
+def promised(setup: Setup) -> float:
+    return float(additive_model(setup.scenario()).detection(FALSE_ALARM))
+
+
+@cache
+def achieved(setup: Setup, scheme: Scheme) -> tuple[float, float]:
+    """The exact detection and false-alarm probabilities of the centralized allocation."""
+    allocation = allocate(setup.scenario(scheme))
+    return allocation.detection, allocation.false_alarm
+
+
+@cache
+def _bound(setup: Setup) -> float:
+    return unquantized_detection(setup.scenario())
+
+
+def reality_figure() -> Sheet:
+    rows = [_means(replace(FIRST, budget=budget), SWEEP_DRAWS) for budget in BUDGETS]
+    figure = new_figure("Promise against reality", height=4.2)
+    axes = figure.subplots()
+    for key, (label, colour, look) in _LINES.items():
+        axes.plot(BUDGETS, column(rows, key), look, color=colour, label=label, clip_on=False)
+        if f"{key}_least" in rows[0]:
+            least, most = column(rows, f"{key}_least"), column(rows, f"{key}_most")
+            axes.fill_between(BUDGETS, least, most, color=colour, alpha=0.11, lw=0)
+    axes.axhline(FALSE_ALARM, color=GREY, lw=0.7)
+    axes.text(BUDGETS[-1], FALSE_ALARM + 0.012, "guessing", ha="right", color=GREY, size=8.5)
+    budget_axis(axes)
+    axes.set(ylabel="Detection probability $P_d$", ylim=(0, 1))
+    draws = f"mean and range of {SWEEP_DRAWS} draws"
+    axes.set_title(f"{FIRST.caption('budget', 'seed', 'amplitude')}; {draws}")
+    figure.legend(loc="outside lower center", ncols=2)
+    return Sheet(figure, rows)
+
+
+def reality_table() -> list[Row]:
+    return [_means(setup, draws) for setup, draws in _TABLE_DRAWS.items()]
+
+
+def table_lines(rows: Sequence[Row]) -> list[str]:
+    cells = [["set-up", "draws", "(12)", "paper", "fitted", "unquantized"]]
+    for row in rows:
+        cells.append(
+            [
+                "M={nodes} N={samples} P_t={budget:g}".format_map(row),
+                str(row["draws"]),
+                "{promised:.3f}".format_map(row),
+                "{paper:.3f} ({paper_false_alarm:.3f})".format_map(row),
+                "{fitted:.3f} ({fitted_false_alarm:.3f})".format_map(row),
+                "{unquantized:.3f}".format_map(row),
+            ]
+        )
+    widths = [max(map(len, texts)) for texts in zip(*cells, strict=True)]
+    lines = ["  ".join(map(str.ljust, texts, widths)).rstrip() for texts in cells]
+    return [f"Mean detection (and false alarms), at a false-alarm target of {FALSE_ALARM}:", *lines]
+
+
+def _means(setup: Setup, count: int) -> Row:
+    draws = setup.draws(count)
+    row = {"nodes": setup.nodes, "samples": setup.samples, "budget": setup.budget, "draws": count}
+    row["promised"] = fmean(map(promised, draws))
+    for scheme in ("paper", "fitted"):
+        detections, false_alarms = zip(*(achieved(draw, scheme) for draw in draws), strict=True)
+        row[scheme], row[f"{scheme}_false_alarm"] = fmean(detections), fmean(false_alarms)
+        row[f"{scheme}_least"], row[f"{scheme}_most"] = min(detections), max(detections)
+    # The bound spends no power, so one budget stands for all.
+    row["unquantized"] = fmean(_bound(replace(draw, budget=1.0)) for draw in draws)
+    return row
