@@ -21,12 +21,12 @@ def blindness(plan: Plan, rule: Rule, settings: Settings) -> list[str]:
     stuck = sum(part.term.masses.min(axis=0).max() > 0.75 for part in rule.contributions)
     if stuck and settings.scheme == "paper":
         reasons.append(
-            f"the quantizer's range, 2U = {2 * settings.half_range:g}, does not suit the statistic: "
-            f"{stuck} of {len(plan.transmitters)} transmitters mostly send one value, signal or not"
+            f"the quantizer's range, 2U = {2 * settings.half_range:g}, does not suit the statistic"
+            f" ({stuck} of {len(plan.transmitters)} transmitters mostly send one value regardless)"
         )
     advice = 'scheme = "fitted"' if settings.scheme == "paper" else "more power or longer windows"
+    why = "; ".join(reasons) or "the signal is too weak for these bits"
     return [
         f"the network is nearly blind: it detects {detection:.3g} of signals, at a false-alarm "
-        f"target of {target:g}. Why: {'; '.join(reasons or ['the signal is too weak for these bits'])}. "
-        f"Try {advice}"
+        f"target of {target:g}. Why: {why}. Try {advice}"
     ]

@@ -110,7 +110,7 @@ class FusionMachine(Machine):
             member.announcement, member.notices = None, 0
         if change.gained and known:
             self.notes.append(Note(f"node {self.config.names[rank]} is back"))
-        member.status, self._present = status, max(self._present, status.present)
+        member.status, self._present = status, max(self._present, status.present or 0)
         self._changed |= change.gained or before is None or before.allocation != status.allocation
         if change.answer:
             self._beat(rank)

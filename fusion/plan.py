@@ -12,6 +12,9 @@ from sensemble.rule import Rule, Transmitter, fusion_rule
 
 Ranks = tuple[int, ...]
 
+# The same reporters recur: after a gap, and when a lost node is back.
+_remembered_rule = lru_cache(maxsize=256)(fusion_rule)
+
 
 class Plan:
     def __init__(self, epoch: int, members: Mapping[int, Announcement], config: FusionConfig):
@@ -25,16 +28,12 @@ class Plan:
             if member.bits and member.law
         }
         self.transmitters: Ranks = tuple(self._transmitters)
-        self._cached_rule = lru_cache(maxsize=256)(self._rule)
         self._check_windows()
 
     def rule(self, ranks: Ranks, trim: float | None = None) -> Rule:
         """The rule for just these transmitters; with their best trim, unless it is given."""
-        return self._cached_rule(ranks, trim)
-
-    def _rule(self, ranks: Ranks, trim: float | None) -> Rule:
-        transmitters = [self._transmitters[rank] for rank in ranks]
-        return fusion_rule(transmitters, self._config.settings, len(self._config.names), trim)
+        transmitters = tuple(self._transmitters[rank] for rank in ranks)
+        return _remembered_rule(transmitters, self._config.settings, len(self._config.names), trim)
 
     def _check_windows(self) -> None:
         names, first = self._config.names, next(iter(self.members))

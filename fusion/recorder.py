@@ -55,7 +55,8 @@ class Recorder:
         self._merger = EventMerger(config.settings.merge_gap)
         self._history = History()
         self._plan: Plan | None = None
-        self._window_seconds, self._origin = 1.0, None
+        self._window_seconds = 1.0
+        self._origin: float | None = None
         self._begun = -1  # the first window of the latest event that was announced
         self._log = DecisionLog(folder) if folder else None
         self.progress = self._replay(self._log) if self._log else Progress()

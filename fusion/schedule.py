@@ -34,7 +34,10 @@ def next_batch(
             start, end = next((gap for gap in statuses[rank].gaps if gap[1] > first), (stop, stop))
             stop = min(stop, start if start > first else end)
             reporters += [rank] * (start > first)
-    return stop, tuple(reporters)
+    clocks = [status.present for status in statuses.values() if status.present is not None]
+    if clocks and not reporters:
+        stop = min(stop, max(clocks))  # with no report to wait for, wait for the time itself
+    return (stop, tuple(reporters)) if stop > first else None
 
 
 def _batch_size(plan: Plan, settings: Settings) -> int:

@@ -20,7 +20,7 @@ from sensemble.errors import InputError, RunError
 _PR_SET_PDEATHSIG = 1
 
 # It carries pickles, but only between a parent and its own fork. Its end of file means "stop".
-Line = Connection  # type: ignore[type-arg]
+Line = Connection
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from launcher import options
+from launcher.deploy.commands import COMMANDS
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -83,6 +84,10 @@ def init(file: Path) -> None:
     except OSError as error:
         raise InputError(f"{file}: {error.strerror}") from None
     click.echo(f"Wrote {file}. Run it with: sensemble run {shlex.quote(str(file))}")
+
+
+for command in COMMANDS:
+    cli.add_command(command)
 
 
 def main() -> None:

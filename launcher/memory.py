@@ -1,4 +1,4 @@
-"""The whole network in one process, on a virtual clock, with the same machines and the same bytes."""
+"""The whole network in one process, on a virtual clock, with the same machines and bytes."""
 
 import heapq
 import itertools

@@ -53,7 +53,11 @@ def style(as_json: bool, as_jsonl: bool) -> "Style":
 
 
 def loaded(path: Path | None, windows: int | None, seed: int | None) -> "Scenario":
+    from launcher.progress import printable
     from launcher.roles import overridden
     from sensemble.scenario import load_scenario
 
-    return overridden(load_scenario(path), windows, seed)
+    scenario = load_scenario(path)
+    for text in scenario.warnings:
+        click.echo(printable(f"warning: {text}"), err=True)
+    return overridden(scenario, windows, seed)

@@ -67,12 +67,11 @@ def _nodes(summary: Summary) -> list[Table | str]:
 
 def _allocation(summary: Summary) -> str:
     allocation, settings = summary["allocation"], summary["settings"]
+    epoch = f"; epoch {allocation['epoch']}" if allocation["epoch"] > 1 else ""
     return (
         f"{settings['scheme']}, by {settings['solver']}: price {allocation['price']:.4g} after "
         f"{allocation['rounds']:,} rounds; power {allocation['power_used']:.4g} of "
-        f"{settings['power_budget']:g}"
-        + f"; epoch {allocation['epoch']}"
-        * (allocation["epoch"] > 1)
+        f"{settings['power_budget']:g}{epoch}"
     )
 
 

@@ -71,7 +71,8 @@ class NodeMachine(Machine):
 
     def next_request(self) -> Request | None:
         """What to ask of the source. The driver passes the answer to `sensed` when it has it."""
-        senses, request = self._senses, None
+        senses = self._senses
+        request: Request | None = None
         if self._asking or self.stopped:
             return None
         if not senses.opened:

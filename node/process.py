@@ -17,7 +17,7 @@ from sensemble.errors import InputError, RunError
 
 
 class _SensorThread:
-    """Runs the source beside the main loop, so that a slow file or a silent pipe stops no heartbeat."""
+    """Runs the source beside the main loop, so a slow file or silent pipe stops no heartbeat."""
 
     def __init__(self, machine: NodeMachine) -> None:
         self._machine = machine

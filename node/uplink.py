@@ -135,7 +135,7 @@ class Uplink:
             horizon=outlook.horizon,
             gaps=outlook.gaps,
             end=outlook.end,
-            present=outlook.present,
+            present=outlook.present if self._supply and self._supply.clocked else None,
             wall_time=self._clock() if recording and recording.live else None,
             last_serial=self._last_serial,
             holding=holding,

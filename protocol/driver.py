@@ -1,6 +1,5 @@
 """The loop that runs a state machine on real sockets."""
 
-import math
 import select
 import socket
 import time
@@ -68,7 +67,7 @@ class Driver:
                 return
             wait = min(machine.deadline, tend_at) - clock() if listener.drained else 0.0
             arrived = not listener.drained
-            for descriptor, _ in self._poller.poll(max(math.ceil(1_000 * wait), 0)):
+            for descriptor, _ in self._poll(wait):
                 if descriptor == listener.descriptor:
                     arrived = True
                 else:
@@ -81,6 +80,12 @@ class Driver:
             dialer.close(_LINGER_SECONDS)
         self._listener.close()
         self._context.term()
+
+    def _poll(self, seconds: float) -> list[tuple[int, int]]:
+        """Poll counts whole milliseconds, and rounding up would delay every paced report."""
+        if 0 < seconds < 0.001:
+            time.sleep(seconds)
+        return self._poller.poll(max(int(1_000 * seconds), 0))
 
     def _receive(self, now: float) -> None:
         for sender, data in self._listener.receive():

@@ -120,7 +120,7 @@ class Status(NamedTuple):
     horizon: Count  # windows before this one may be granted
     gaps: Annotated[tuple[tuple[Count, Count], ...], Field(max_length=MAX_GAPS)]
     end: Count  # one past its last window, or NEVER
-    present: Count  # the window now being sampled, where a clock paces the run
+    present: Count | None  # the window now being sampled, where a clock paces the run
     wall_time: Real | None  # live sensors only
     last_serial: Count  # of the latest heartbeat or grant from the fusion center
     holding: Annotated[tuple[Count, ...], Field(max_length=2 * MAX_GRANTS)]

@@ -87,7 +87,8 @@ def _enumerated(terms: Sequence[Term], atoms: int) -> FusedLaw | None:
 
 def _gridded(terms: Sequence[Term], points: int) -> FusedLaw:
     step = sum(float(term.values[-1] - term.values[0]) for term in terms) / points
-    parts, start, excess = [], 0.0, 0.0
+    parts: list[Floats] = []
+    start = excess = 0.0
     for term in terms:
         places = (term.values - term.values[0]) / step
         bins = np.rint(places).astype(np.intp)
@@ -96,7 +97,7 @@ def _gridded(terms: Sequence[Term], points: int) -> FusedLaw:
         centre = float(errors @ term.masses[0])
         start += term.values[0] + centre * step
         excess += errors.max() - centre
-        parts.append(np.stack([np.bincount(bins, row) for row in term.masses]))
+        parts.append(np.array([np.bincount(bins, row) for row in term.masses], float))
     while len(parts) > 1:
         pairs = zip(parts[::2], parts[1::2], strict=False)
         parts = [_convolve(a, b) for a, b in pairs] + parts[len(parts) // 2 * 2 :]

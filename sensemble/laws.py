@@ -133,4 +133,4 @@ def cell_masses(law: Law, edges: Floats, signal: bool) -> Floats:
         # False-alarm targets are tiny, so the upper cells come from the upper tail itself.
         above = np.concatenate(([1.0], law.noise_above(edges), [0.0]))
         masses = np.where(above[:-1] < 0.5, above[:-1] - above[1:], masses)
-    return np.maximum(masses, 0.0)
+    return np.asarray(np.maximum(masses, 0.0))

@@ -12,6 +12,7 @@ from sensemble.errors import InputError
 from sensemble.schema import LinksTable, ScenarioTable
 from sensemble.sensors import located
 from sensemble.settings import MAX_LINKS, Sensor
+from sensemble.text import Warn
 
 Point = tuple[float, float]
 Pair = tuple[int, int]
@@ -44,9 +45,9 @@ def links_table(value: Any) -> Any:
     return {"topology": "ring"} if value in (None, {}) else value
 
 
-def read_layout(links: LinksTable, folder: Path) -> Layout:
+def read_layout(links: LinksTable, folder: Path, warn: Warn) -> Layout:
     _check_form(links)
-    text: dict[str, Any] = {"encoding": links.encoding, "decimal": links.decimal}
+    text: dict[str, Any] = {"encoding": links.encoding, "decimal": links.decimal, "warn": warn}
     try:
         if links.file is not None:
             path = located(links.file, folder)

@@ -34,6 +34,7 @@ class Scenario:
     seed: int
     windows: int | None  # None: to the end of the recordings
     fusion_address: str | None
+    warnings: tuple[str, ...]  # what had to be assumed in reading its files
     _keys: Mapping[str, Any] = field(repr=False, compare=False)
     _folder: Path = field(repr=False, compare=False)
 
@@ -44,29 +45,31 @@ class Scenario:
 
     def replace(self, **keys: Any) -> "Scenario":
         """This scenario with some top-level keys changed. None removes a key."""
-        return _checked({**self._keys, **keys}, self.source, self._folder)
+        return _checked({**self._keys, **keys}, self.source, self._folder, [])
 
 
 def load_scenario(path: str | os.PathLike[str] | None = None) -> Scenario:
     """Read a scenario file; without a path, the built-in ten-node network."""
     file = BUILT_IN if path is None else Path(path)
+    warnings: list[str] = []
     try:
-        keys = tomllib.loads(read_text(file, limit=MAX_SCENARIO_BYTES))
+        keys = tomllib.loads(read_text(file, limit=MAX_SCENARIO_BYTES, warn=warnings.append))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{file}: not valid TOML: {error}") from None
-    return _checked(keys, "built-in" if path is None else str(file), file.absolute().parent)
+    source = "built-in" if path is None else str(file)
+    return _checked(keys, source, file.absolute().parent, warnings)
 
 
 def build_scenario(**keys: Any) -> Scenario:
     """Build a scenario from the keys of a scenario file; tables are dictionaries."""
-    return _checked(keys, "scenario", Path.cwd())
+    return _checked(keys, "scenario", Path.cwd(), [])
 
 
-def _checked(keys: Mapping[str, Any], source: str, folder: Path) -> Scenario:
+def _checked(keys: Mapping[str, Any], source: str, folder: Path, warnings: list[str]) -> Scenario:
     keys = copy.deepcopy({key: value for key, value in keys.items() if value is not None})
     try:
         table = ScenarioTable.model_validate({**keys, "links": links_table(keys.get("links"))})
-        layout = read_layout(table.links, folder)
+        layout = read_layout(table.links, folder, warnings.append)
         sensors = resolve_sensors(table, layout.names, folder)
         sensors, links = resolve_links(table, layout, sensors)
         settings = _settings(table, sensors)
@@ -74,12 +77,23 @@ def _checked(keys: Mapping[str, Any], source: str, folder: Path) -> Scenario:
         lines = complaints(error, keys)
         raise InputError("\n".join(f"{source}: {line}" for line in lines)) from None
     except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+        raise InputError("\n".join([f"{source}: {error}", *warnings])) from None
     windows = table.windows
     if windows is None and not sensors[0].recording:
         windows = DEFAULT_WINDOWS
     address = table.fusion.address if table.fusion else None
-    return Scenario(source, settings, sensors, links, table.seed, windows, address, keys, folder)
+    return Scenario(
+        source,
+        settings,
+        sensors,
+        links,
+        table.seed,
+        windows,
+        address,
+        tuple(warnings),
+        keys,
+        folder,
+    )
 
 
 def _settings(table: ScenarioTable, sensors: tuple[Sensor, ...]) -> Settings:

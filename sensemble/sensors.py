@@ -4,7 +4,7 @@ import os
 import stat
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -104,18 +104,18 @@ def _recording(keys: dict[str, Any], folder: Path) -> Recording:
     if not isinstance(channel, str) and (type(channel) is not int or channel < 0):
         raise InputError(f"channel: should be a name or a number from 0 (it is {channel!r})")
     if keys["recording"] == "-":
-        return Recording("-", **options | {"live": True})
+        return replace(Recording("-", **options), live=True)
     path = located(keys["recording"], folder)
+    recording = Recording(str(path), **options)
     try:
         mode = path.stat().st_mode
     except OSError as error:
-        # A live node's pipe may exist only on the host that will run it.
-        if options.get("live"):
-            return Recording(str(path), **options)
+        if recording.live:  # its pipe may exist only on the host that will run it
+            return recording
         raise InputError(f"recording: {path}: {error.strerror}") from None
     if stat.S_ISDIR(mode):
         raise InputError(f"recording: {path}: is a folder, not a file")
-    return Recording(str(path), **options | ({"live": True} if stat.S_ISFIFO(mode) else {}))
+    return replace(recording, live=recording.live or stat.S_ISFIFO(mode))
 
 
 def _check_kinds(sensors: Sequence[Sensor]) -> None:

@@ -3,11 +3,11 @@
 Detection against trim is a sawtooth. It climbs while one set of report patterns alarms, and
 drops when that set's false alarms pass the target, so the maxima are where they just meet it.
 A coin toss at the threshold would join those peaks in a smooth envelope. The search scans the
-envelope, then solves for the peaks beside its best points.
+envelope twice, widely and then closely, and solves for the peaks beside its best points.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
@@ -20,9 +20,13 @@ _SCAN = sorted([0.0, *(sign * trim for sign in (-1, 1) for trim in (0.3, 0.6, 1.
 
 def candidate_trim(law_at: Callable[[float], FusedLaw], target: float) -> float:
     law_at = cache(law_at)
-    ranked = sorted(_SCAN, key=lambda trim: (-_envelope(law_at(trim), target), abs(trim)))
-    tried = ranked[:]
-    for trim in ranked[:3]:
+
+    def ranked(trims: Iterable[float]) -> list[float]:
+        return sorted(trims, key=lambda trim: (-_envelope(law_at(trim), target), abs(trim)))
+
+    best = ranked(_SCAN)[:4]
+    tried = ranked({*best, *np.linspace(min(best), max(best), 19).round(9).tolist()})
+    for trim in {*best[:2], *tried[:4]}:
         law = law_at(trim)
         if law.margin is None:
             alarming = len(law.values) - 1 - law.lowest_safe(target)

@@ -33,7 +33,8 @@ def dual_ascent(
             _check_end(total, share, k)
             ceiling = total * (1 + tolerances[0] + ROUNDING)
             return Solution(price, power * min(share / ceiling, 1.0), k)
-        price += constants.step * price / k * (total - share)
+        # (a2), with ε = λ[k − 1]/(k − 1). The paper leaves the first step undefined; it is λ[0].
+        price += constants.step * price / max(k - 1, 1) * (total - share)
         previous = power
         if not 0 < price < math.inf:
             raise RunError(

@@ -37,6 +37,6 @@ def _flattened(demand: Demand) -> Vector:
 def _restored(values: Vector, like: Demand) -> Demand:
     if isinstance(like, SmoothDemand):
         return SmoothDemand(*values)
-    count = np.count_nonzero(values[:MAX_BITS])
+    count = sum(power > 0 for power in values[:MAX_BITS])
     worth = values[MAX_BITS : MAX_BITS + count]
     return StepDemand(np.array([0.0, *values[:count]]), np.array([0.0, *worth]))

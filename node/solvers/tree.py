@@ -73,9 +73,9 @@ def census(
     report: Vector | None = None
     rounds = _CONTACT_ROUNDS
     while True:
-        send = dict.fromkeys(neighbours, [root, distance, _OTHER, *blank])
+        send = dict.fromkeys(neighbours, (root, distance, _OTHER, *blank))
         if parent is not None:
-            send[parent] = [root, distance, _REPORTED if report else _CHILD, *(report or blank)]
+            send[parent] = (root, distance, _REPORTED if report else _CHILD, *(report or blank))
         inbox = yield Exchange(send, neighbours, shape)
         rounds += 1
         children = [n for n in neighbours if inbox[n][2] in (_CHILD, _REPORTED)]
@@ -92,7 +92,7 @@ def census(
                 break
 
     rest = [n for n in neighbours if n not in finals]
-    yield Exchange(dict.fromkeys(rest, [root, distance, _FINAL, *totals]), rest, shape)
+    yield Exchange(dict.fromkeys(rest, (root, distance, _FINAL, *totals)), rest, shape)
     size, depth, root_incarnation, rounds = map(int, totals[:4])
     tree = Tree(
         neighbours, parent, children, root, root_incarnation, size, depth, rounds + depth + 1

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+from sensemble.laws import EnergyLaw, MatchedLaw
+from sensemble.quantizer import edges_for, quantizer_for, separating_edges, separation
+from sensemble.settings import MAX_BITS, Settings
+from tests.support.oracle import cell_probabilities
+
+FITTED = Settings(1.0, 0.1, 10)
+PAPER = Settings(1.0, 0.1, 10, scheme="paper")
+
+
+@pytest.mark.parametrize(
+    ("dof", "snr", "bits"), [(10, 0.4, 1), (10, 0.4, 2), (2, 3.0, 2), (50, 1.0, 3), (5, 0.01, 1)]
+)
+def test_a_general_optimiser_finds_no_better_cells(dof, snr, bits):
+    def distance(edges):
+        noise, signal = (cell_probabilities(np.sort(edges), 1, dof, s) for s in (0, snr))
+        return -np.log(np.sqrt(noise * signal).sum())
+
+    start = stats.chi2.ppf(np.arange(1, 2**bits) / 2**bits, dof) * (1 + snr / 2)
+    best = optimize.minimize(lambda e: -np.log(distance(e)), start, method="L-BFGS-B")
+    assert separation(EnergyLaw(1, dof, snr), bits) == pytest.approx(distance(best.x), rel=1e-3)
+
+
+def test_many_bits_keep_all_of_the_matched_filters_distance():
+    assert separation(MatchedLaw(0.1, 10, 0.4), 8) == pytest.approx(10 * 0.4 / 8, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", [EnergyLaw, MatchedLaw])
+@pytest.mark.parametrize("dof", [1, 10, 1e7])
+@pytest.mark.parametrize("snr", [1e-6, 0.4, 1e20])
+def test_each_bit_adds_cells_and_value(kind, dof, snr):
+    law = kind(1e-12, dof, snr)
+    assert np.all(np.diff([separation(law, bits) for bits in range(1, MAX_BITS + 1)]) > 0)
+    assert np.all(np.diff(separating_edges(law, MAX_BITS)) > 0)
+
+
+def test_a_level_is_its_cells_mean_energy_without_signal():
+    law, noise = EnergyLaw(0.2, 10, 0.4), stats.chi2(10, scale=0.2)
+    quantizer = quantizer_for(law, edges_for(law, 2, FITTED), -0.7, FITTED)
+    bounds = [0, *quantizer.edges, np.inf]
+    means = [noise.expect(lb=bounds[k], ub=bounds[k + 1], conditional=True) for k in range(4)]
+    assert quantizer.levels == pytest.approx(means)
+
+
+def test_the_trim_shifts_the_log_odds_of_every_edge():
+    law = EnergyLaw(1.0, 10, 0.4)
+    edges = edges_for(law, 3, FITTED)
+    trimmed = quantizer_for(law, edges, -2.5, FITTED).edges
+    before, after = (special.logit(stats.chi2.sf(each, 10)) for each in (edges, trimmed))
+    assert after - before == pytest.approx(-2.5)
+
+
+@pytest.mark.parametrize(
+    ("law", "low"), [(EnergyLaw(0.1, 10, 0.4), 0), (MatchedLaw(0.1, 10, 0.4), -2.8)]
+)
+def test_the_papers_quantizer_is_uniform_over_twice_the_half_range(law, low):
+    quantizer = quantizer_for(law, edges_for(law, 2, PAPER), 0.0, PAPER)
+    assert quantizer.edges - low == pytest.approx([1.5, 3.0, 4.5])
+    assert quantizer.levels - low == pytest.approx([0.75, 2.25, 3.75, 5.25])
+    assert quantizer.cells(np.array([-9, low + 2, 1e9])).tolist() == [0, 1, 3]
