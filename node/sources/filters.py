@@ -79,16 +79,16 @@ class _Convolution:
 
     def __init__(self, taps: Samples) -> None:
         self._overlap = len(taps) - 1
-        self._size = 1 << max((4 * len(taps)).bit_length(), 9)
+        self._size = 1 << max((6 * len(taps)).bit_length(), 9)
         self._response = np.fft.fft(taps, self._size)
 
     def __call__(self, samples: Samples) -> Samples:
         from scipy import fft
 
         count, hop = len(samples) - self._overlap, self._size - self._overlap
-        padded = np.concatenate((samples, np.zeros(-count % hop)))
+        padded = np.concatenate((samples, np.zeros(-count % hop, samples.dtype)))
         spectra = fft.fft(np.lib.stride_tricks.sliding_window_view(padded, self._size)[::hop])
-        spectra *= self._response
+        spectra *= self._response.astype(spectra.dtype)
         blocks = fft.ifft(spectra, overwrite_x=True)[:, self._overlap :]
         return np.ravel(blocks if np.iscomplexobj(samples) else blocks.real)[:count]
 
@@ -104,9 +104,14 @@ class Filter:
         self._end: int | None = None  # the index after the last sample filtered
         self._restart(np.zeros(1))
 
+    @property
+    def is_recursive(self) -> bool:
+        """Whether rounding errors feed back, which takes double precision."""
+        return self._design.sections is not None
+
     def feed(self, chunk: Chunk) -> Chunk:
         samples = chunk.samples
-        if not np.isnan(samples.view(np.float64)).any():
+        if not np.isnan(samples.view(samples.real.dtype)).any():
             return Chunk(chunk.index, self._run(chunk.index, samples))
         filtered = np.full_like(samples, np.nan)
         for start, end in runs(~np.isnan(samples)):

@@ -87,8 +87,16 @@ class Meter:
         yield from self._cutter.finish()
 
     def _measure(self, chunks: Iterator[Chunk]) -> Iterator[Windows]:
-        for chunk in map(self._gauge.scaled, chunks):
-            yield from self._cutter.feed(self._filter.feed(chunk) if self._filter else chunk)
+        for chunk in chunks:
+            yield from self._cutter.feed(self._filtered(chunk))
+
+    def _filtered(self, chunk: Chunk) -> Chunk:
+        if self._filter is None:
+            return self._gauge.scaled(chunk)
+        # Readers use single precision only for 8 and 16 bits, whose range an FFT keeps in it.
+        if chunk.samples.dtype == np.complex64 and not self._filter.is_recursive:
+            return self._gauge.scaled(self._filter.feed(chunk))
+        return self._filter.feed(self._gauge.scaled(chunk))
 
 
 def _keep_freed_memory() -> None:

@@ -154,7 +154,7 @@ def _lasting(loud: Mask) -> Mask:
 
 def _median(values: Floats) -> float:
     """The median, kept above zero for noise that is mostly below one quantization step."""
-    return float(np.median(values)) or float(np.mean(values)) or 1e-100
+    return float(np.median(values)) or float(np.mean(values)) or 1e-70
 
 
 def _dof_between(lower: float, upper: Floats | float, ratio: Floats | float) -> Floats:

@@ -10,8 +10,8 @@ from sensemble.laws import Floats
 
 # A window reports if it has this share of its samples.
 ENOUGH = 0.9
-# Far above any threshold, yet small enough for sums and ratios to stay finite.
-_LOUDEST = 1e200
+# Far above any threshold, yet small enough for its square to stay finite.
+_LOUDEST = 1e100
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from node.readers.stream import Chunk, Samples
+from node.sources.statistic import without_trend
 
 # The most samples that the spectrum is learnt from.
 WHITENING_SAMPLES = 1 << 18
@@ -23,8 +24,9 @@ def whitening_taps(chunks: Iterable[Chunk]) -> Samples | None:
     segments = _whole_segments(chunks)
     if len(segments) < _FEWEST_SEGMENTS:
         return None
-    tapered = signal.detrend(segments) * signal.get_window("hann", _SEGMENT)
-    spectrum = np.median(np.abs(np.fft.fft(tapered / np.abs(tapered).max())) ** 2, axis=0)
+    tapered = without_trend(segments, 2) * signal.get_window("hann", _SEGMENT)
+    amplitudes = np.median(np.abs(np.fft.fft(tapered)), axis=0)
+    spectrum = (amplitudes / amplitudes.max()) ** 2
     # Detrending emptied the lowest bins; left so, the filter would amplify drift.
     spectrum[[-1, 0, 1]] = np.maximum(spectrum[[-1, 0, 1]], spectrum[[-2, 2]].mean())
     lags = np.fft.ifft(spectrum + 1e-10 * spectrum.mean())[: _WHITENING_ORDER + 1]

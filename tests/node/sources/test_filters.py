@@ -79,6 +79,13 @@ def test_filtering_in_chunks_equals_scipy_on_the_whole(rng, band):
     np.testing.assert_allclose(np.concatenate([p.samples for p in parts]), expected, atol=1e-4)
 
 
+def test_single_precision_iq_gives_the_energies_of_double(sense, rng):
+    samples = np.round(3 * complex_noise(rng, 20_000)) + 20_000
+    samples[15_000:15_500] = np.nan
+    single, double = (sense(samples.astype(k), band=(-5.0, 20.0)) for k in ("c8", "c16"))
+    np.testing.assert_allclose(single.statistics, double.statistics, rtol=1e-5)
+
+
 def test_too_little_noise_to_whiten_is_a_warning(sense, rng):
     run = sense(rng.standard_normal(2_000), quiet=(0.0, 5.0), whiten=True)
     assert (run.warned("not whitening"), run.missing) == (1, [])

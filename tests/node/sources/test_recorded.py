@@ -91,6 +91,13 @@ def test_a_constant_channel_is_left_out_with_one_warning(sense):
     assert len(run.warnings) == run.warned("flat") == 1
 
 
+@pytest.mark.parametrize("options", [{}, {"whiten": True}])
+def test_one_absurd_sample_spoils_nothing_far_from_it(sense, samples, options):
+    samples[5_050] = 1e300
+    run = sense(samples, quiet=QUIET, **options)
+    assert [window for window in run.alarm_windows if abs(window - 50) > 5] == [150, 151, 152]
+
+
 def test_a_clipped_signal_is_not_taken_for_a_flat_channel(sense, samples):
     samples[15_000:15_300] = np.clip(1e3 * np.sin(np.arange(300) * 2 * np.pi / 80), -20, 20)
     run = sense(samples, quiet=QUIET)
