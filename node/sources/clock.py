@@ -71,6 +71,11 @@ class SampleClock:
         """Whether samples come much faster than they could have been taken."""
         return self._first_start - self.start > _MOST_GAIN + _MOST_GAIN_RATE * abs(self.elapsed)
 
+    @property
+    def gaining(self) -> bool:
+        """Whether samples have come faster than real time at all, since the backlog."""
+        return self._first_start - self.start > _STEP_SECONDS
+
     def steered(self, start: float, window_seconds: float) -> float:
         """The time of sample 0 to use from now on, when `start` has been in use."""
         error = self.start - start

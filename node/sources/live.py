@@ -19,8 +19,8 @@ from node.sources.windows import Windows, usable
 from sensemble.errors import InputError
 from sensemble.settings import Sensor, Settings
 
-# A pipe is watched for this long before its timing is believed.
-_PROBATION_SECONDS = 2 * BACKLOG_SECONDS
+# A pipe is watched for this long before its timing is believed; longer if it gains on the clock.
+_PROBATION_SECONDS, _DOUBT_SECONDS = 2 * BACKLOG_SECONDS, 2.0
 # A live pipe is never this far past its calibration by then.
 _MOST_BACKLOG_SECONDS = 10.0
 
@@ -130,8 +130,9 @@ class LiveSource:
 
     def _anchor(self, drain: Drain) -> None:
         timeline = drain.timeline
-        remaining = timeline.clock.first_arrival + _PROBATION_SECONDS - time.time()
-        drain.changed.wait_for(lambda: drain.ended, min(remaining, _PROBATION_SECONDS))
+        _watch(drain, _PROBATION_SECONDS)
+        if timeline.clock.gaining:
+            _watch(drain, _DOUBT_SECONDS)
         was_a_file = drain.ended and timeline.clock.seconds > 2 * timeline.clock.elapsed
         if was_a_file or drain.full or drain.backlog_seconds > _MOST_BACKLOG_SECONDS:
             timeline.count()
@@ -172,3 +173,10 @@ class LiveSource:
     def _pass_on_warnings(self) -> None:
         while self._warnings:
             self._warn(self._warnings.popleft())
+
+
+def _watch(drain: Drain, seconds: float) -> None:
+    """Wait until the pipe has flowed for this long, or has shown that it is not live."""
+    timeline = drain.timeline
+    remaining = min(timeline.clock.first_arrival + seconds - time.time(), seconds)
+    drain.changed.wait_for(lambda: drain.ended or drain.full or timeline.counting, remaining)

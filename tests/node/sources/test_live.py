@@ -127,6 +127,14 @@ def test_a_file_poured_into_the_pipe_is_counted_whole(tmp_path, rng, windows):
     assert rig.warned("faster than real time") == 1
 
 
+def test_a_pipe_at_five_times_real_time_loses_no_window(tmp_path):
+    rig = Rig(tmp_path / "pipe", lambda rig: rig.pace(1.0), rate=4_000, sample_rate=800)
+    assert rig.source.open() is None
+    rig.source.calibrate(None)
+    assert list(dict(rig.windows())) == list(range(10, 100))
+    assert rig.warned("faster than real time") == 1
+
+
 def test_a_pipe_that_ends_while_calibrating_is_an_error(tmp_path):
     rig = Rig(tmp_path / "pipe", lambda rig: rig.pace(0.1))
     with pytest.raises(InputError, match=r"ended after 0\.1 s"):

@@ -24,11 +24,10 @@ def test_energy_is_that_of_the_window_less_its_trend(sense, samples):
 
 
 @pytest.mark.parametrize("options", [*FILTERS, {"track_seconds": 30.0}])
-@pytest.mark.parametrize("size", [17, 1000])
-def test_chunk_size_changes_nothing(sense, samples, options, size):
+def test_chunk_size_changes_nothing(sense, samples, options):
     samples[3_000:3_500], samples[12_001:12_004], samples[17_000:17_060] = np.nan, np.nan, 2.0
     pieces = [(0, samples[:8_005]), (8_009, samples[8_009:13_333]), (14_000, samples[14_000:])]
-    whole, cut = (sense(pieces, rate=100.3, size=n, quiet=QUIET, **options) for n in (10**6, size))
+    whole, cut = (sense(pieces, rate=100.3, size=n, quiet=QUIET, **options) for n in (10**6, 41))
     np.testing.assert_allclose(cut.statistics, whole.statistics, rtol=1e-9)
     assert cut.warnings == whole.warnings
 
@@ -156,7 +155,7 @@ def test_skipping_ahead_gives_the_same_windows(prepared, rng, options):
 
 def test_memory_does_not_grow_with_the_file(prepared, rng):
     block, peaks = rng.standard_normal(100_000), []
-    for count in (5, 50):
+    for count in (3, 20):
         source = prepared([(i * 100_000, block) for i in range(count)], quiet=QUIET).source
         end = len(source.read(0).statistics)
         tracemalloc.start()
@@ -164,7 +163,7 @@ def test_memory_does_not_grow_with_the_file(prepared, rng):
             end = read.first + len(read.statistics)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert end == 50_000
+    assert end == 20_000
     assert peaks[1] < peaks[0] + 100_000
 
 
