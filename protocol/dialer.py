@@ -4,16 +4,17 @@ import contextlib
 import socket
 import sys
 import threading
+from collections.abc import Callable
 
 import zmq
 
 from protocol.endpoint import KeyPair, Peer
 from protocol.listener import is_literal
-from protocol.monitor import HANDSHAKE_FAILED, Monitor
+from protocol.monitor import HANDSHAKE_FAILED, LossGauge, Monitor
 from sensemble.address import join_address, split_address
 
 _REDIAL_SECONDS = 2.5
-_TCP_THIN_LINEAR_TIMEOUTS = 16
+_TCP_THIN_LINEAR_TIMEOUTS, _TCP_RTO_MAX_MS = 16, 44
 _NOBLOCK = int(zmq.NOBLOCK)
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED
 
@@ -35,6 +36,8 @@ class Dialer:
         self._socket: zmq.Socket[bytes] | None = None
         self._monitor: Monitor | None = None
         self._connected = False
+        self._descriptor = -1  # of the connection, while there is one
+        self._gauge = LossGauge()
         self._redial_at: float | None = None
         self._attempts = self._failed_handshakes = 0
         self._lookup: threading.Thread | None = None
@@ -44,6 +47,11 @@ class Dialer:
             self._dial(self._host)
         else:
             self._look_up()
+
+    @property
+    def lossy(self) -> bool:
+        """Whether the link has lately lost packets, so that silence on it may be only delay."""
+        return self._gauge.lossy
 
     def send(self, data: bytes) -> None:
         """Never blocks. What does not fit the queue is lost, and the protocol sends it again."""
@@ -56,6 +64,8 @@ class Dialer:
     def tend(self, now: float) -> None:
         for event, value in self._monitor.events() if self._monitor else ():
             self._on_event(event, value)
+        if self._connected:
+            _borrow(self._descriptor, lambda connection: self._gauge.read(connection, now))
         if self._lookup and not self._lookup.is_alive():
             self._lookup, self._attempts = None, self._attempts + 1
             if self._hosts and not self._connected:
@@ -80,8 +90,9 @@ class Dialer:
 
     def _on_event(self, event: int, value: int) -> None:
         if event == zmq.EVENT_CONNECTED:
-            self._connected = True
-            _retransmit_promptly(value)
+            self._connected, self._descriptor = True, value
+            self._gauge.reconnected()
+            _borrow(value, _retransmit_promptly)
         elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self.problem, self._failed_handshakes = ONE_WAY, 0
         elif event == zmq.EVENT_DISCONNECTED:
@@ -127,12 +138,18 @@ class Dialer:
         push.connect(f"tcp://{join_address(host, self._port)}")
 
 
-def _retransmit_promptly(descriptor: int) -> None:
+def _retransmit_promptly(connection: socket.socket) -> None:
     """TCP doubles its wait after each loss, which soon makes a lossy link look like a dead node."""
     if sys.platform == "linux":
-        with contextlib.suppress(OSError):  # the connection may have closed since
-            borrowed = socket.socket(fileno=descriptor)
-            try:
-                borrowed.setsockopt(socket.IPPROTO_TCP, _TCP_THIN_LINEAR_TIMEOUTS, 1)
-            finally:
-                borrowed.detach()
+        connection.setsockopt(socket.IPPROTO_TCP, _TCP_THIN_LINEAR_TIMEOUTS, 1)
+        connection.setsockopt(socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, 1_000)  # from Linux 6.15
+
+
+def _borrow(descriptor: int, use: Callable[[socket.socket], None]) -> None:
+    """The connection is libzmq's, which may have closed it since it gave the descriptor."""
+    with contextlib.suppress(OSError):
+        connection = socket.socket(fileno=descriptor)
+        try:
+            use(connection)
+        finally:
+            connection.detach()

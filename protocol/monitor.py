@@ -1,7 +1,9 @@
-"""Connection events of a ZeroMQ socket."""
+"""Watching a connection: ZeroMQ's events, and the kernel's count of lost packets."""
 
 import itertools
+import socket
 import struct
+import sys
 
 import zmq
 
@@ -13,6 +15,11 @@ HANDSHAKE_FAILED = (
 
 
 _SERIALS = itertools.count()
+
+# From Linux's tcp_info: unacked, total_retrans, data_segs_out and dsack_dups.
+_TCP_INFO = struct.Struct("=24xI72xI52xI56xI")
+_HALF_LIFE_SECONDS = 30.0
+_LOSSY_SHARE = 0.04
 
 
 class Monitor:
@@ -31,3 +38,34 @@ class Monitor:
     def close(self) -> None:
         self._watched.disable_monitor()
         self._socket.close(0)
+
+
+class LossGauge:
+    """Tells a link that loses packets, and so can stall for seconds, from one that is cut.
+
+    A loss counts only once TCP has repaired it, which never happens across a cut or to a dead
+    host. A frozen process loses nothing, because its kernel still acknowledges.
+    """
+
+    def __init__(self) -> None:
+        self._lost = self._sent = 0.0  # recent packets, over all connections
+        self._counted = (0, 0)  # the same two, as last read from this connection
+        self._read_at = 0.0
+
+    @property
+    def lossy(self) -> bool:
+        return self._lost >= max(0.5, _LOSSY_SHARE * self._sent)
+
+    def reconnected(self) -> None:
+        self._counted = (0, 0)
+
+    def read(self, connection: socket.socket, now: float) -> None:
+        if sys.platform != "linux":
+            return
+        info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        in_flight, repeated, sent, needless = _TCP_INFO.unpack(info.ljust(_TCP_INFO.size, b"\0"))
+        if not in_flight:
+            kept, lost = 0.5 ** ((now - self._read_at) / _HALF_LIFE_SECONDS), repeated - needless
+            self._lost = kept * self._lost + lost - self._counted[0]
+            self._sent = kept * self._sent + sent - self._counted[1]
+            self._counted, self._read_at = (lost, sent), now
