@@ -1,6 +1,7 @@
 """The build context of the image: a Dockerfile, and a copy of the sensemble that is running."""
 
 import json
+import tomllib
 from importlib import metadata, resources
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from jinja2 import Template
 USER = 10_001
 
 _PACKAGES = ("fusion", "launcher", "node", "protocol", "sensemble")
+_ROOT = Path(__file__).parents[2]
 _SOURCE = "source"
 _PROJECT = """\
 [build-system]
@@ -42,19 +44,28 @@ def context_files(seismic: bool) -> dict[str, str | Path]:
         ".dockerignore": f"*\n!{_SOURCE}\n",
         f"{_SOURCE}/pyproject.toml": _project(),
     }
-    root = Path(__file__).parents[2]
     for package in _PACKAGES:
-        for path in sorted((root / package).rglob("*")):
+        for path in sorted((_ROOT / package).rglob("*")):
             if path.is_file() and "__pycache__" not in path.parts:
-                files[f"{_SOURCE}/{path.relative_to(root).as_posix()}"] = path
+                files[f"{_SOURCE}/{path.relative_to(_ROOT).as_posix()}"] = path
     return files
 
 
 def _project() -> str:
-    required = [each.partition(";") for each in metadata.requires("sensemble") or ()]
-    always = [name + sign + marker for name, sign, marker in required if "extra" not in marker]
+    always, seismic = _requirements()
     return _PROJECT.format(
         version=json.dumps(metadata.version("sensemble")),
         dependencies=json.dumps(always),
-        seismic=json.dumps([name for name, _, marker in required if "seismic" in marker]),
+        seismic=json.dumps(seismic),
     )
+
+
+def _requirements() -> tuple[list[str], list[str]]:
+    """Of every install, and of the extra. An editable install's metadata lags its checkout."""
+    file = _ROOT / "pyproject.toml"
+    project = tomllib.loads(file.read_text()).get("project", {}) if file.exists() else {}
+    if project.get("name") == "sensemble":
+        return project["dependencies"], project["optional-dependencies"]["seismic"]
+    required = [each.partition(";") for each in metadata.requires("sensemble") or ()]
+    always = [name + sign + marker for name, sign, marker in required if "extra" not in marker]
+    return always, [name for name, _, marker in required if "seismic" in marker]

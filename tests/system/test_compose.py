@@ -1,0 +1,205 @@
+"""The compose files, brought up for real with podman."""
+
+import json
+import os
+import shutil
+import subprocess
+import time
+import wave
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+pytestmark = [pytest.mark.system, pytest.mark.timeout(600)]
+
+CHECKOUT = Path(__file__).parents[2]
+CACHE = Path(os.environ.get("SENSEMBLE_SYSTEM_CACHE", "/var/cache/sensemble-system"))
+USER = 1234  # stands for whoever made the clone
+
+ENGINE = """
+[containers]
+log_driver = "k8s-file"
+default_ulimits = ["nofile=4096:4096", "nproc=4096:4096"]
+[network]
+network_backend = "netavark"
+network_config_dir = "/run/networks"
+[engine]
+cgroup_manager = "cgroupfs"
+events_logger = "file"
+runtime = "runc"
+lock_type = "file"
+"""
+# All of it is on the sandbox's own /run, and so vanishes with the sandbox.
+STORAGE = """
+[storage]
+driver = "overlay"
+graphroot = "/run/podman-images"
+runroot = "/run/podman-state"
+"""
+
+
+@pytest.fixture(scope="module")
+def engine(module_sandbox):
+    box = module_sandbox
+    assert (CACHE / "base.tar").exists(), "run .ci/system first"
+    for variable, text in (("CONTAINERS_CONF", ENGINE), ("CONTAINERS_STORAGE_CONF", STORAGE)):
+        (box.folder / variable).write_text(text)
+        box.environment[variable] = str(box.folder / variable)
+    box.environment["BASE_IMAGE"] = "localhost/base"
+    box.run("podman", "import", "--change", f"ENV PATH={os.defpath}", CACHE / "base.tar", "base")
+    return box
+
+
+@pytest.fixture
+def podman(engine):
+    yield engine
+    engine.run("podman", "rm", "--all", "--force", "--depend", "--time", "1", check=False)
+
+
+def fresh_clone(folder):
+    listing = [
+        "git",
+        "-C",
+        CHECKOUT,
+        "ls-files",
+        "-z",
+        "--cached",
+        "--others",
+        "--exclude-standard",
+    ]
+    for name in subprocess.check_output(listing, text=True).split("\0"):
+        if (CHECKOUT / name).is_file():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(CHECKOUT / name, folder / name)
+    for path in [folder, *folder.rglob("*")]:
+        os.chown(path, USER, USER)
+    return folder
+
+
+def up(podman, folder):
+    done = podman.run("podman-compose", "up", cwd=folder, timeout=400)
+    return done.stdout + done.stderr
+
+
+def containers(podman):
+    names = podman.run("podman", "ps", "--all", "--quiet").stdout.split()
+    details = json.loads(podman.run("podman", "inspect", *names).stdout)
+    return {each["Config"]["Labels"]["com.docker.compose.service"]: each for each in details}
+
+
+def mounts(container):
+    return {mount["Destination"]: mount for mount in container["Mounts"]}
+
+
+def results(folder):
+    summary = json.loads((folder / "summary.json").read_text())
+    shares = [(node["name"], node["power"], node["bits"]) for node in summary["nodes"]]
+    rows = [row.rpartition(",")[0] for row in (folder / "decisions.csv").read_text().splitlines()]
+    return shares, summary["threshold"], summary["measured"], rows
+
+
+def assert_confined(podman, services):
+    setup = services.pop("setup")
+    assert setup["HostConfig"]["NetworkMode"] == "none"
+    secrets = {}
+    for name, container in services.items():
+        assert container["State"]["ExitCode"] == 0, name
+        assert container["Config"]["User"] == "10001:10001"
+        assert not container["HostConfig"]["PortBindings"]
+        (volume,) = [mount for mount in container["Mounts"] if mount["Type"] == "volume"]
+        assert podman.run("ls", "-A", volume["Source"]).stdout == "bundle.json\n"
+        secrets[name] = podman.run("cat", f"{volume['Source']}/bundle.json").stdout
+    for name, text in secrets.items():
+        secret = json.loads(text)["secret_key"]
+        assert [other for other in secrets if secret in secrets[other]] == [name]
+
+
+def test_a_fresh_clone_comes_up_twice_and_decides_as_run_does(podman, tmp_path, cli):
+    clone = fresh_clone(tmp_path / "clone")
+    cli("run", "--out", tmp_path / "expected")
+
+    printed = up(podman, clone)
+    assert "false alarm" in printed, printed
+    assert results(clone / "out") == results(tmp_path / "expected")
+    services = containers(podman)
+    assert len(services) == 12
+    assert_confined(podman, services)
+
+    printed = up(podman, clone)
+    assert results(clone / "out/earlier-1") == results(tmp_path / "expected"), printed
+    assert results(clone / "out") == results(tmp_path / "expected")
+
+    as_user = {"user": USER, "group": USER, "extra_groups": [], "cwd": clone, "check": True}
+    subprocess.run(["sh", "-c", "cat out/summary.json >/dev/null && rm -r out"], **as_user)
+
+
+def write_recordings(folder, names):
+    random = np.random.default_rng(5)
+    for name in names:
+        samples = random.normal(0, 300, 60_000)
+        samples[40_000:42_000] *= 4
+        with wave.open(str(folder / f"{name} $HOME.wav"), "wb") as file:
+            file.setparams((1, 2, 1_000, 0, "NONE", ""))
+            file.writeframes(samples.astype("<i2").tobytes())
+
+
+def test_each_recording_is_mounted_only_in_its_own_container(podman, tmp_path, cli):
+    names = ["Roof", "1", "Zürich"]
+    write_recordings(tmp_path, names)
+    (tmp_path / "links.csv").write_text("Roof,1\n1,Zürich\n")
+    scenario = tmp_path / "scenario.toml"
+    scenario.write_text(
+        'power_budget = 1.0\nfalse_alarm = 0.001\nwindow_seconds = 0.1\nlinks = "links.csv"\n'
+        "[defaults]\nsnr_db = 3.0\nquiet = [0.0, 30.0]\n"
+        + "".join(f'[[node]]\nname = "{n}"\nrecording = "{n} $HOME.wav"\n' for n in names)
+    )
+    cli("run", scenario, "--out", tmp_path / "expected")
+    cli("deploy", scenario, "--out", tmp_path / "site", umask=0o077)
+
+    printed = up(podman, tmp_path / "site")
+    assert results(tmp_path / "site/out") == results(tmp_path / "expected"), printed
+    events = json.loads((tmp_path / "site/out/summary.json").read_text())["events"]
+    assert any(event["start_s"] <= 41 <= event["end_s"] for event in events)
+    services = containers(podman)
+    seen = {
+        service: [path.name for path in Path(mounts(container)["/recording"]["Source"]).iterdir()]
+        for service, container in services.items()
+        if "/recording" in mounts(container)
+    }
+    assert seen == {
+        "node-roof": ["Roof $HOME.wav"],
+        "node-1": ["1 $HOME.wav"],
+        "node-zurich": ["Zürich $HOME.wav"],
+    }
+    assert_confined(podman, services)
+
+
+def test_every_container_exits_cleanly_on_sigterm(podman, tmp_path, cli):
+    scenario, site = tmp_path / "scenario.toml", tmp_path / "paced"
+    scenario.write_text(
+        "power_budget = 1.0\nfalse_alarm = 0.1\nwindow_samples = 10\n[random]\nnodes = 3\n"
+    )
+    cli("deploy", scenario, "--out", site, "--pace", 0.05)
+    running = podman.start("podman-compose", "up", cwd=site, log=tmp_path / "log")
+    decisions = site / "out/decisions.csv"
+    podman.until(lambda: decisions.exists() and decisions.read_text().count("\n") > 10, 400)
+
+    began = time.monotonic()
+    podman.run("podman", "stop", "--all", "--time", "60")
+    assert time.monotonic() - began < 50
+    running.wait(60)
+    assert {c["State"]["ExitCode"] for c in containers(podman).values()} == {0}
+    assert json.loads((site / "out/summary.json").read_text())["complete"] is False
+
+
+def test_the_compose_files_follow_the_schema(sandbox, tmp_path, cli):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "live.toml").write_text(
+        'power_budget = 1\nfalse_alarm = 0.1\nwindow_seconds = 1\n[[node]]\nname = "a"\n'
+        'snr_db = 0\nrecording = "pipe"\n'
+    )
+    cli("deploy", tmp_path / "live.toml", "--out", tmp_path / "live")
+    files = [folder / "docker-compose.yml" for folder in (CHECKOUT, tmp_path / "live")]
+    checked = sandbox.run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", *files)
+    assert checked.stdout.startswith("ok")

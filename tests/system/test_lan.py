@@ -1,0 +1,298 @@
+"""Five hosts on a bridge, each a network namespace, addressed in every way that a LAN allows."""
+
+import csv
+import json
+import re
+import signal
+import time
+from itertools import groupby
+
+import pytest
+
+pytestmark = [pytest.mark.system, pytest.mark.timeout(300)]
+
+HOSTS = {"fusion": 10, "a": 11, "b": 12, "c": 13, "d": 14}
+NODES = ["a", "b", "c", "d"]
+BUDGET = 8.0
+NAMES = """
+127.0.0.1 localhost
+10.77.0.10 hub.test
+fd77::13 only-six.test
+10.77.0.14 both.test
+fd77::14 both.test
+"""
+SCENARIO = f"""
+power_budget = {BUDGET}
+false_alarm = 0.1
+window_samples = 10
+fusion.address = "hub.test:7700"
+defaults.snr_db = -2.0
+node = [
+  {{name = "a", gain = 1.4, address = "10.77.0.11:7700"}},
+  {{name = "b", gain = 1.1, address = "[fd77::12]:7700"}},
+  {{name = "c", gain = 0.9, address = "only-six.test:7700"}},
+  {{name = "d", gain = 1.2, address = "both.test:7700"}},
+]
+"""
+
+
+class Lan:
+    def __init__(self, sandbox, folder):
+        self.sandbox, self.folder, self.until = sandbox, folder, sandbox.until
+        self.site, self.out = folder / "site", folder / "out"
+        sandbox.overlay("/etc/hosts", NAMES)
+        script = ["ip link add lan type bridge", "ip link set lan up", *self._address("", "lan", 1)]
+        for host, number in HOSTS.items():
+            script += [
+                f"ip netns add {host}",
+                f"ip link add to-{host} type veth peer name eth0 netns {host}",
+                f"ip link set to-{host} master lan up",
+                f"ip -n {host} link set lo up",
+                f"ip -n {host} link set eth0 up",
+                *self._address(f"-n {host}", "eth0", number),
+            ]
+        sandbox.run("sh", "-ec", "\n".join(script))
+
+    @staticmethod
+    def _address(where, device, number):
+        yield f"ip {where} address add 10.77.0.{number}/24 dev {device}"
+        yield f"ip {where} address add fd77::{number}/64 dev {device} nodad"
+
+    def deploy(self, *flags, scheme="fitted", scenario=SCENARIO):
+        path = self.folder / "scenario.toml"
+        path.write_text(f'scheme = "{scheme}"\n{scenario}')
+        self.sandbox.run(self.sandbox.program, "deploy", path, "--out", self.site, *flags)
+
+    def expected(self, windows):
+        """What `run` gives on loopback."""
+        folder, path = self.folder / "expected", self.folder / "scenario.toml"
+        self.sandbox.run(self.sandbox.program, "run", path, "--windows", windows, "--out", folder)
+        return folder
+
+    def on(self, host, *command, log=None):
+        log = self.folder / f"{log or host}.log"
+        return self.sandbox.start("ip", "netns", "exec", host, *command, log=log)
+
+    def start(self, host):
+        if host == "fusion":
+            arguments = ["fusion", self.site / "fusion.json", "--out", self.out]
+        else:
+            arguments = ["node", self.site / f"node-{host}.json"]
+        return self.on(host, self.sandbox.program, *arguments)
+
+    def start_all(self):
+        return {host: self.start(host) for host in HOSTS}
+
+    def drop(self, host, *matches):
+        """Replace the host's rules. Like a bad link, they tell the sender nothing."""
+        rules = "".join(f"{match} drop\n" for match in matches)
+        chain = f"chain in {{\ntype filter hook input priority 0\n{rules}}}"
+        text = f"flush ruleset\ntable inet faults {{\n{chain}\n}}\n"
+        self.sandbox.run("ip", "netns", "exec", host, "nft", "-f", "-", input=text)
+
+    def log(self, host):
+        return (self.folder / f"{host}.log").read_text()
+
+    def reporting(self, count, after=0):
+        """Wait for a window that so many nodes report, in an epoch after that one."""
+
+        def latest():
+            last = rows(self.out)[-1:]
+            return [r for r in last if int(r["reporting"]) == count and int(r["epoch"]) > after]
+
+        return int(self.until(latest)[0]["epoch"])
+
+    def share(self, node):
+        """The size of the node's latest group, and its power there."""
+        size, power = re.findall(r"with (\d+) of .* power (\S+),", self.log(node))[-1]
+        return int(size), float(power)
+
+    def with_ssh(self):
+        """Start an sshd on every host, and return the client's command."""
+        run, key = self.sandbox.run, self.folder / "key"
+        run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", key)
+        run("mkdir", "/run/sshd")
+        (self.folder / "known").write_text(f"* {key.with_suffix('.pub').read_text()}")
+        (self.folder / "sshd").write_text(
+            f"HostKey {key}\nAuthorizedKeysFile {key}.pub\nStrictModes no\nPidFile none\n"
+            f"PasswordAuthentication no\nSetEnv TMPDIR={self.folder}\n"
+        )
+        for host in HOSTS:
+            self.on(host, "/usr/sbin/sshd", "-D", "-e", "-f", self.folder / "sshd")
+        self.until(lambda: all("listening on ::" in self.log(host) for host in HOSTS))
+        return f"ssh -F none -i {key} -o UserKnownHostsFile={self.folder}/known"
+
+    def launch(self, ssh):
+        program = self.sandbox.program
+        flags = ["--out", self.out, "--ssh", ssh, "--user", "root", "--remote-program", program]
+        return self.sandbox.start(program, "launch", self.site, *flags, log=self.folder / "l.log")
+
+    def only_sshd_is_left(self):
+        listed = [self.sandbox.run("ip", "netns", "pids", host).stdout.split() for host in HOSTS]
+        return all(len(pids) == 1 for pids in listed) and not list(self.folder.glob("sensemble-*"))
+
+
+@pytest.fixture
+def lan(sandbox, tmp_path):
+    yield Lan(sandbox, tmp_path)
+    for log in sorted(tmp_path.glob("*.log")):  # shown only if the test failed
+        print(f"--- {log.name}\n{log.read_text()}")
+
+
+def rows(folder):
+    path = folder / "decisions.csv"
+    whole = path.read_text().rpartition("\n")[0] if path.exists() else ""
+    return list(csv.DictReader(whole.splitlines()))
+
+
+def decisions(folder):
+    return [(r["window"], r["statistic"], r["threshold"], r["decision"]) for r in rows(folder)]
+
+
+def summary(folder):
+    return json.loads((folder / "summary.json").read_text())
+
+
+def allocation(folder):
+    return [(node["name"], node["power"], node["bits"]) for node in summary(folder)["nodes"]]
+
+
+def stop_all(processes):
+    processes["fusion"].terminate()
+    assert processes["fusion"].wait(30) == 0
+    for process in processes.values():
+        process.terminate()
+    assert [process.wait(30) for process in processes.values()] == [0] * len(processes)
+
+
+def assert_each_window_once(folder):
+    assert [int(row["window"]) for row in rows(folder)] == list(range(len(rows(folder))))
+
+
+def test_launch_over_ssh_decides_as_run_does_and_keeps_earlier_results(lan):
+    lan.deploy("--windows", 5_000)
+    ssh, expected = lan.with_ssh(), lan.expected(5_000)
+    for _ in range(2):
+        assert lan.launch(ssh).wait(120) == 0
+        lan.until(lan.only_sshd_is_left)
+    for folder in (lan.out, lan.out / "earlier-1"):
+        assert allocation(folder) == allocation(expected)
+        assert decisions(folder) == decisions(expected)
+        assert summary(folder)["measured"] == summary(expected)["measured"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "killed"])
+def test_everything_stops_with_the_launcher(lan, number):
+    lan.deploy("--pace", 0.02)
+    launcher = lan.launch(lan.with_ssh())
+    lan.reporting(4)
+    launcher.send_signal(number)
+    assert launcher.wait(30) == (130 if number == signal.SIGINT else -number)
+    lan.until(lan.only_sshd_is_left, 20)
+    assert_each_window_once(lan.out)
+    if number == signal.SIGINT:
+        assert summary(lan.out)["measured"]["windows"] == len(rows(lan.out))
+
+
+def test_many_names_of_one_host_do_not_trip_its_limit_on_logins(lan):
+    names = [f"alias{number}.test" for number in range(14)]
+    lan.sandbox.overlay("/etc/hosts", NAMES + f"10.77.0.11 {' '.join(names)}\n")
+    nodes = "".join(
+        f'[[node]]\nname = "{k}"\naddress = "{names[k % len(names)]}:{7700 + k}"\n'
+        for k in range(2 * len(names))
+    )
+    lan.deploy("--windows", 100, scenario="timeout = 10\n" + SCENARIO.split("node = ")[0] + nodes)
+    assert lan.launch(lan.with_ssh()).wait(200) == 0
+    assert summary(lan.out)["allocation"]["groups"][0]["nodes"] == 2 * len(names)
+    assert "MaxStartups" not in lan.log("a")
+
+
+def test_a_killed_node_is_left_out_within_three_seconds_and_rejoins(lan):
+    lan.deploy("--pace", 0.02)
+    processes = lan.start_all()
+    first = lan.reporting(4)
+
+    processes["b"].kill()
+    killed_at = time.monotonic()
+    second = lan.reporting(3, after=first)
+    seconds = time.monotonic() - killed_at
+    print(f"a new epoch decided {seconds:.2f} s after the kill")
+    assert seconds < 3
+
+    processes["b"] = lan.start("b")
+    lan.reporting(4, after=second)
+    stop_all(processes)
+    assert allocation(lan.out) == allocation(lan.expected(0))
+    assert_each_window_once(lan.out)
+    assert all(row["decision"] for row in rows(lan.out))
+
+
+def test_each_side_of_a_partition_takes_its_share_and_they_merge_again(lan):
+    lan.deploy("--pace", 0.02, scheme="paper")
+    processes = lan.start_all()
+    whole = lan.reporting(4)
+
+    for host in HOSTS:
+        others = [HOSTS[h] for h in HOSTS if (h in ("c", "d")) != (host in ("c", "d"))]
+        matches = [(f"ip saddr 10.77.0.{n}", f"ip6 saddr fd77::{n}") for n in others]
+        lan.drop(host, *(match for pair in matches for match in pair))
+    lan.until(lambda: all(lan.share(node)[0] == 2 for node in NODES))
+    split = lan.reporting(2, after=whole)
+    for group in (["a", "b"], ["c", "d"]):
+        assert sum(lan.share(node)[1] for node in group) == pytest.approx(BUDGET / 2, rel=1e-3)
+    time.sleep(6)  # long enough for TCP to give its connections up
+
+    for host in HOSTS:
+        lan.drop(host)
+    healed_at = time.monotonic()
+    lan.until(lambda: all(lan.share(node)[0] == 4 for node in NODES))
+    print(f"merged {time.monotonic() - healed_at:.2f} s after the heal")
+    decided = len(rows(lan.out))
+    lan.until(lambda: len(rows(lan.out)) > decided + 100)
+    lan.reporting(4, after=split)
+    stop_all(processes)
+    assert allocation(lan.out) == allocation(lan.expected(0))
+    assert summary(lan.out)["predicted"]["all_epochs"]["worst_false_alarm"] <= 0.1
+    assert_each_window_once(lan.out)
+
+
+def test_losing_a_fifth_of_all_packets_changes_no_allocation(lan):
+    lan.deploy("--windows", 2_000)
+    for host in HOSTS:
+        lan.drop(host, "iifname eth0 numgen random mod 100 < 20 counter")
+    began, processes = time.monotonic(), lan.start_all()
+    assert processes["fusion"].wait(240) == 0
+    print(f"finished in {time.monotonic() - began:.1f} s under loss")
+    expected = lan.expected(2_000)
+    assert allocation(lan.out) == allocation(expected)
+    assert len(rows(lan.out)) == 2_000
+    rules = lan.sandbox.run("ip", "netns", "exec", "a", "nft", "list", "ruleset").stdout
+    assert int(re.search(r"packets (\d+)", rules)[1]) > 10
+
+
+def test_the_fusion_center_resumes_after_a_kill_that_tore_its_last_line(lan):
+    lan.deploy("--pace", 0.01, "--windows", 1_000)
+    processes = lan.start_all()
+    lan.until(lambda: len(rows(lan.out)) > 100)
+    processes["fusion"].kill()
+    processes["fusion"].wait()
+    path = lan.out / "decisions.csv"
+    path.write_bytes(path.read_bytes()[:-9])
+
+    processes["fusion"] = lan.start("fusion")
+    assert [process.wait(120) for process in processes.values()] == [0] * len(HOSTS)
+    expected = lan.expected(1_000)
+    assert "resuming" in lan.log("fusion")
+    assert decisions(lan.out) == decisions(expected)
+    assert summary(lan.out)["measured"] == summary(expected)["measured"]
+    assert len(list(groupby(row["epoch"] for row in rows(lan.out)))) == 2
+
+
+def test_an_unknown_host_is_named_and_is_reached_once_it_resolves(lan):
+    lan.deploy("--windows", 100)
+    lan.sandbox.overlay("/etc/hosts", NAMES.replace("hub.test", "other.test"))
+    processes = lan.start_all()
+    lan.until(lambda: "unknown host: 'hub.test' does not resolve" in lan.log("a"))
+    (lan.sandbox.folder / "hosts").write_text(NAMES)
+    assert [process.wait(60) for process in processes.values()] == [0] * len(HOSTS)
+    assert len(rows(lan.out)) == 100
