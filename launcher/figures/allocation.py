@@ -7,16 +7,7 @@ from matplotlib.axes import Axes
 
 from launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
 from launcher.figures.setups import Setup
-from launcher.figures.sheet import (
-    BLUE,
-    GREY,
-    ORANGE,
-    VERMILION,
-    Row,
-    Sheet,
-    column,
-    new_figure,
-)
+from launcher.figures.sheet import BLUE, GREY, ORANGE, VERMILION, Row, Sheet, column, new_figure
 from sensemble.design import allocate
 from sensemble.settings import Solver
 
@@ -26,11 +17,13 @@ _BAR = 0.26
 
 def allocation_figure(setup: Setup) -> Sheet:
     rows = _rows(setup)
-    figure = new_figure("Power and bits per node, centralized and distributed", height=6.2)
-    gains, powers, bits = figure.subplots(3, sharex=True, height_ratios=(2, 3, 3))
+    figure = new_figure("Power and bits per node, centralized and distributed", height=6.8)
+    gains, snrs, powers, bits = figure.subplots(4, sharex=True, height_ratios=(2, 2, 3.5, 3.5))
     places = np.arange(len(rows))
     gains.bar(places, column(rows, "gain"), 2 * _BAR, color="#a9b3bd")
-    gains.set(title=setup.caption(), ylabel="Channel gain $h_i$")
+    gains.set(title=setup.caption(), ylabel="Gain $h_i$")
+    snrs.bar(places, 10 ** (np.array(column(rows, "snr_db")) / 10), 2 * _BAR, color="#a9b3bd")
+    snrs.set(ylabel=r"SNR $\xi_i$")
     _compare(powers, rows, "power", setup)
     _compare(bits, rows, "capacity_bits", setup)
     sent = column(rows, "whole_bits")
@@ -39,13 +32,12 @@ def allocation_figure(setup: Setup) -> Sheet:
     bits.set(ylabel="Bits $L_i$, by (5)", xlabel="Node")
     bits.set_xticks(places, [str(row["node"]) for row in rows])
     for place in places[np.array(column(rows, "power_centralized")) == 0]:
-        powers.annotate(
-            "asleep", (place, 0), (0, 3), textcoords="offset points", ha="center", color=GREY
-        ).set_fontsize(8)
-    for axes in (gains, powers, bits):
+        powers.text(place, 0, "asleep", ha="center", va="bottom", color=GREY, size=8)
+    for axes in figure.axes:
         axes.grid(False, axis="x")
+    figure.align_ylabels()
     figure.legend(*bits.get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    powers.set_title(_failures(setup), color=VERMILION)
+    powers.set_title(_failures(setup), loc="left", color=VERMILION)
     return Sheet(figure, rows)
 
 

@@ -13,12 +13,13 @@ from launcher.figures.setups import FIRST, HUNDRED, LONG_WINDOW, Setup
 from sensemble.laws import Floats
 from sensemble.theory import additive_model
 
-# The paper's own model is quick to solve. Whole bits take the draws of figure 6.
+# The paper's scheme is quick to solve. `fitted` is not, so it shares the draws of figure 6.
 _MODEL_DRAWS = 100
 _LOW_BUDGETS = (0.3, 1.0)
+_CLOSE_BUDGETS = (1.0, 1.25, 1.5, 2.0, 2.5, 3.0)
 _DETECTION: dict[str, tuple[Callable[[Setup], float], int]] = {
     "(12)": (cache(promised), _MODEL_DRAWS),
-    "paper": (lambda setup: achieved(setup, "paper")[0], SWEEP_DRAWS),
+    "paper": (lambda setup: achieved(setup, "paper")[0], _MODEL_DRAWS),
     "fitted": (lambda setup: achieved(setup, "fitted")[0], SWEEP_DRAWS),
 }
 
@@ -32,7 +33,7 @@ class Finding:
     model: str
     nodes: int
     samples: int
-    budget: float | None  # None: over all the budgets of figure 6
+    budget: float | None  # None: the measure names several
     draws: int
     value: float
 
@@ -94,23 +95,24 @@ def _flattening() -> Iterator[Finding]:
 
 def _rises() -> Iterator[Finding]:
     for model, (detection, count) in _DETECTION.items():
-        sweeps = ([detection(replace(d, budget=b)) for b in BUDGETS] for d in FIRST.draws(count))
+        # Whole bits of the paper's scheme dip only between close budgets.
+        budgets = _CLOSE_BUDGETS if model == "paper" else BUDGETS
+        sweeps = ([detection(replace(d, budget=b)) for b in budgets] for d in FIRST.draws(count))
         rising = (all(b >= a - 1e-9 for a, b in pairwise(sweep)) for sweep in sweeps)
-        found = _finding("detection rises with the budget", "it never falls", model, FIRST, rising)
+        measure = f"it never falls over {len(budgets)} budgets, {budgets[0]:g} to {budgets[-1]:g}"
+        found = _finding("detection rises with the budget", measure, model, FIRST, rising)
         yield replace(found, budget=None)
 
 
 def _detectors() -> Iterator[Finding]:
-    cases = [("(12)", replace(HUNDRED, budget=budget), 20) for budget in (0.1, 10.0)]
+    cases = [("(12)", replace(HUNDRED, budget=budget), 20) for budget in (1e-9, 0.1, 10.0)]
     for model, (_, count) in _DETECTION.items():
-        budgets = _LOW_BUDGETS if model == "fitted" else (*_LOW_BUDGETS, 10.0, 100.0)
-        cases += [(model, replace(FIRST, budget=budget), count) for budget in budgets]
+        cases += [(model, replace(FIRST, budget=budget), count) for budget in _LOW_BUDGETS]
     for model, setup, count in cases:
-        detection = _DETECTION[model][0]
-        leads = [
-            detection(replace(d, detector="matched")) - detection(d) for d in setup.draws(count)
-        ]
-        ahead = (lead >= 0 for lead in leads)
-        yield _finding("the matched filter leads", "it is not behind", model, setup, ahead)
+        detection, draws = _DETECTION[model][0], setup.draws(count)
+        energy = np.array([detection(draw) for draw in draws])
+        leads = [detection(replace(draw, detector="matched")) for draw in draws] - energy
+        yield _finding("the matched filter leads", "it is not behind", model, setup, leads >= 0)
         claim = "the energy detector nears it at low budget"
-        yield _finding(claim, "the matched filter's lead in detection", model, setup, leads)
+        yield _finding(claim, "the energy detector's detection", model, setup, energy)
+        yield _finding(claim, "the matched filter's lead", model, setup, leads)

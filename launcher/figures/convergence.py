@@ -8,7 +8,17 @@ from matplotlib.ticker import StrMethodFormatter
 
 from launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
 from launcher.figures.setups import Setup
-from launcher.figures.sheet import BLUE, GREEN, GREY, ORANGE, Row, Sheet, column, new_figure
+from launcher.figures.sheet import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Row,
+    Sheet,
+    column,
+    new_figure,
+)
 from sensemble.demand import SmoothDemand, demand_of
 from sensemble.settings import Solver
 from sensemble.theory import additive_model
@@ -27,10 +37,10 @@ def convergence_figure(setups: Sequence[Setup]) -> Sheet:
             steps = _errors(setup, solver)
             _draw(axes, steps, SOLVER_NAMES[solver], *look)
             rows += steps
-        axes.set(xscale="log", yscale="log", xlabel="Gossip rounds", ylim=(_FLOOR / 10, 1e7))
+        axes.set(xscale="log", yscale="log", xlabel="Gossip rounds", ylim=(_FLOOR / 10, 1e6))
+        axes.set_yticks(10.0 ** np.arange(-16, 5, 4))
         axes.set_title(setup.caption("nodes", "half_range", "false_alarm", "amplitude"))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-        axes.legend(loc="lower right", handlelength=1.5, borderaxespad=0.1)
     panels[0].set_xlim(left=10)
     panels[0].set_ylabel(r"Error $\Vert p - p^\circ\Vert\ /\ \Vert p^\circ\Vert$")
     return Sheet(figure, rows)
@@ -63,6 +73,16 @@ def _errors(setup: Setup, solver: Solver) -> list[Row]:
 
 def _draw(axes: Axes, steps: Sequence[Row], name: str, colour: str, marker: str) -> None:
     rounds, errors = column(steps, "rounds"), np.maximum(column(steps, "error"), _FLOOR)
-    label = f"{name}: failed" if "failure" in steps[-1] else name
-    axes.plot(rounds, errors, ".", color=colour, markersize=3.5)
-    axes.plot(rounds, errors, color=colour, marker=marker, markevery=[-1], lw=1.1, label=label)
+    if "failure" in steps[-1]:
+        axes.text(
+            0.98, 0.95, f"{name} failed", transform=axes.transAxes, ha="right", color=VERMILION
+        )
+        return
+    axes.plot(rounds, errors, ".-", color=colour, markersize=3.5, lw=1.1)
+    axes.plot(rounds[-1], errors[-1], marker, color=colour)
+    # A solver with many steps ends at the right edge, so its label goes below and to the left.
+    offset, side = ((4, -16), "right") if rounds[-1] > 500 else ((7, -3), "left")
+    label = f"{name}, {rounds[-1]:,} rounds" + ", exact" * bool(errors[-1] == _FLOOR)
+    axes.annotate(
+        label, (rounds[-1], errors[-1]), offset, textcoords="offset points", ha=side, size=8
+    )

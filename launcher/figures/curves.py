@@ -30,26 +30,27 @@ _SCHEMES = {
     "equal power, optimal weights": {"solver": "equal"},
     "equal power and weights": {"solver": "equal", "combining": "equal"},
 }
-_WINDOWS = (5, 20, 50)
+_BUDGETS = np.geomspace(0.1, 100, 19).tolist()
+_WINDOWS = (5, 10, 20)
 _LOOKS: dict[Detector, tuple[str, str]] = {"energy": ("-", "o"), "matched": ("--", "s")}
 # A Monte Carlo point at every third budget keeps the curves visible.
 _EVERY = 3
 
 
 def miss_figure() -> Sheet:
-    rows = _against_budget(HUNDRED, np.geomspace(0.1, 100, 19).tolist())
+    rows = _against_budget(HUNDRED)
     rows = [{**row, **_misses(row)} for row in rows]
     figure = new_figure("Miss probability against the power budget", height=4.9)
     axes = figure.subplots()
     _draw(figure, axes, rows, "scheme", "budget", "miss")
     budget_axis(axes)
     axes.set(title=HUNDRED.caption("budget"), yscale="log", ylabel="Miss probability $1 - P_d$")
-    axes.set_ylim(1e-4, 1)
+    axes.set_ylim(top=1)
     return Sheet(figure, rows)
 
 
 def roc_figure() -> Sheet:
-    rates = np.union1d(np.geomspace(1e-4, 0.02, 12), np.arange(1, 50) / 50).round(6).tolist()
+    rates = np.union1d(np.geomspace(1e-5, 0.008, 12), np.arange(1, 100) / 100).round(6).tolist()
     tried = (0.02, 0.1, 0.2, 0.3, 0.4, 0.6, 0.8)
     rows: list[Row] = []
     for detector in DETECTORS:
@@ -68,7 +69,7 @@ def roc_figure() -> Sheet:
 
 
 def detection_figure() -> Sheet:
-    rows = _against_budget(TWENTY, np.geomspace(0.1, 100, 19).tolist())
+    rows = _against_budget(TWENTY)
     figure = new_figure("Detection probability against the power budget", height=4.9)
     axes = figure.subplots()
     _draw(figure, axes, rows, "scheme", "budget", "detection")
@@ -77,13 +78,13 @@ def detection_figure() -> Sheet:
     return Sheet(figure, rows)
 
 
-def _against_budget(base: Setup, budgets: Sequence[float]) -> list[Row]:
+def _against_budget(base: Setup) -> list[Row]:
     rows: list[Row] = []
     for detector in DETECTORS:
         setup = replace(base, detector=detector)
         trials = _trials(setup)
         for scheme, keys in _SCHEMES.items():
-            for place, budget in enumerate(budgets):
+            for place, budget in enumerate(_BUDGETS):
                 model = additive_model(replace(setup, budget=budget).scenario("paper", **keys))
                 point = _point(model, FALSE_ALARM, None if place % _EVERY else trials)
                 rows.append({"detector": detector, "scheme": scheme, "budget": budget, **point})

@@ -57,7 +57,9 @@ def reality_figure() -> Sheet:
             least, most = column(rows, f"{key}_least"), column(rows, f"{key}_most")
             axes.fill_between(BUDGETS, least, most, color=colour, alpha=0.11, lw=0)
     axes.axhline(FALSE_ALARM, color=GREY, lw=0.7)
-    axes.text(BUDGETS[-1], FALSE_ALARM + 0.012, "guessing", ha="right", color=GREY, size=8.5)
+    axes.text(
+        BUDGETS[-1], FALSE_ALARM + 0.012, "false-alarm target", ha="right", color=GREY, size=8.5
+    )
     budget_axis(axes)
     axes.set(ylabel="Detection probability $P_d$", ylim=(0, 1))
     draws = f"mean and range of {SWEEP_DRAWS} draws"

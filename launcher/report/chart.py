@@ -43,7 +43,7 @@ class Axis:
         if self.log:
             first, last = round(math.log10(self.low)), round(math.log10(self.high))
             values = [10.0**k for k in range(last, first - 1, -math.ceil((last - first) / 5))]
-            labels = [number(value) for value in values]
+            labels = [number(v) if v < 1e5 else f"1e{math.log10(v):.0f}" for v in values]
         else:
             values = self._round_values()
             labels = _distinct_labels(values)

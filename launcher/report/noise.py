@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from scipy import special
+
 from launcher.report.chart import Axis, Chart, Frame, Mark
 from launcher.report.stored import Fit, Law, Summary
 from sensemble.scoring import binomial_interval
@@ -40,9 +42,15 @@ def _row(name: str, law: Law, fit: Fit, target: float) -> NoiseRow:
         interval = binomial_interval(fit.held_out_alarms, fit.held_out_windows)
         marks.append(Mark("interval", "", frame.line(interval, [0.5, 0.5])))
         marks.append(Mark("dot measured", "", frame.dots([rate], [0.5])))
-        alarming = interval[0] > TOLERATED * target
+        alarming = _surely_above(fit, TOLERATED * target)
         verdict = f"within {TOLERATED}× target"
         if interval[1] > TOLERATED * target:
-            verdict = f"over {TOLERATED}× target" if alarming else "too few windows to tell"
+            verdict = f"over {TOLERATED}× target" if alarming else "unconfirmed"
     gauge = Chart("Held-out false-alarm rate against the target", frame, marks)
     return NoiseRow(name, law, fit, rate, interval, verdict, alarming, gauge)
+
+
+def _surely_above(fit: Fit, rate: float) -> bool:
+    """One-sided at 5%, like the node's own warning, so that the page cannot contradict it."""
+    alarms, windows = fit.held_out_alarms, fit.held_out_windows
+    return alarms > 0 and bool(special.betainc(alarms, windows - alarms + 1, min(rate, 1)) < 0.05)

@@ -90,17 +90,13 @@ def _curve(frame: Frame, false_alarm: Floats, detection: Floats) -> list[Mark]:
     stairs = frame.line(np.repeat(xs, 2)[1:], np.repeat(ys, 2)[:-1])
     shown = np.where(xs >= frame.x.low, xs, np.nan)
     corners = frame.dots(shown, ys) if len(false_alarm) <= _MOST_DOTS else ""
-    return [Mark("line", "every threshold", stairs), Mark("dot", "", corners)]
+    return [Mark("line", "exact ROC", stairs), Mark("dot", "", corners)]
 
 
 def _measured(frame: Frame, summary: Summary) -> list[Mark]:
     seen = summary.measured
-    x, y, wide, tall = (
-        seen.false_alarm,
-        seen.detection,
-        seen.false_alarm_interval,
-        seen.detection_interval,
-    )
+    x, wide = seen.false_alarm, seen.false_alarm_interval
+    y, tall = seen.detection, seen.detection_interval
     if x is None or y is None or wide is None or tall is None:
         return []
     return [

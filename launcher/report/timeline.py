@@ -47,7 +47,8 @@ def alarm_chart(columns: Columns, summary: Summary) -> Chart:
     """The share of alarms in each column, which a range of many windows hides."""
     x, bounds = _time(columns, summary)
     shares = _per_decided(columns.alarms, columns)
-    frame = Frame(x, Axis("Share of windows that alarm", 0.0, 1.0))
+    most = float(np.nan_to_num(shares).max()) or 1.0
+    frame = Frame(x, Axis("Share of windows that alarm", 0.0, min(1.15 * most, 1.0)))
     bars = frame.boxes(bounds[:-1], bounds[1:], 0.0, np.where(shares > 0, shares, np.nan))
     return Chart("Alarms over time", frame, [Mark("share", "", bars)])
 
