@@ -71,7 +71,7 @@ class FusionMachine(Machine):
             case Status():
                 self._on_status(sender, member, message, now)
             case Announcement():
-                member.take(message)
+                member.take(message, now)
                 self._changed = True
                 if message.agreement.id.epoch.period != self._period:
                     self._beat(sender)
@@ -154,7 +154,7 @@ class FusionMachine(Machine):
         self._unsettled_since = None
         if self.plan is None or proposal != self.plan.members:
             self._epoch, starting = self._epoch + 1, self.plan is None
-            self.plan = Plan(self._epoch, proposal, self.config)
+            self.plan = Plan(self._epoch, proposal, self._roster.duration(proposal), self.config)
             if self.origin is None:
                 origins = (m.origin for m in proposal.values() if m.origin is not None)
                 self.origin = min(origins, default=None)

@@ -17,8 +17,11 @@ _remembered_rule = lru_cache(maxsize=256)(fusion_rule)
 
 
 class Plan:
-    def __init__(self, epoch: int, members: Mapping[int, Announcement], config: FusionConfig):
+    def __init__(
+        self, epoch: int, members: Mapping[int, Announcement], seconds: float, config: FusionConfig
+    ) -> None:
         self.epoch, self.members, self._config = epoch, dict(sorted(members.items())), config
+        self.seconds = seconds  # that the allocation took
         first = next(iter(self.members.values()))
         self.period = first.agreement.id.epoch.period
         self.window_seconds = first.window_seconds

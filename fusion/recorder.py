@@ -79,6 +79,8 @@ class Recorder:
         if machine.failure or machine.plan is None:
             raise RunError(machine.failure or "the run was stopped before the nodes had allocated")
         summary = summarize(machine, machine.plan, self._history)
+        if not self._list_events:
+            summary |= {"event_count": None, "events": None}
         for text in summary["warnings"][len(self._history.warnings) :]:
             self._publish(Note(text, warning=True))
         return summary

@@ -18,6 +18,7 @@ class Member:
     contact: Contact
     status: Status | None = None
     announcement: Announcement | None = None
+    announced_at: float = 0.0
     notices: int = 0  # shown so far, of this incarnation
     clock_strikes: int = 0  # statuses in a row whose clock was off
     dropped: int = 0  # windows that fell out of its backlog before they were decided
@@ -34,14 +35,14 @@ class Member:
             return latest if latest.agreement.id.epoch.period == period else None
         return None
 
-    def take(self, announcement: Announcement) -> None:
+    def take(self, announcement: Announcement, now: float) -> None:
         if announcement.incarnation != self.contact.incarnation:
             raise Refused("stale")
         if self.announcement and announcement.agreement.id <= self.announcement.agreement.id:
             raise Refused("duplicate" if announcement == self.announcement else "stale")
         if not _coherent(announcement):
             raise Refused("malformed")
-        self.announcement = announcement
+        self.announcement, self.announced_at = announcement, now
 
 
 def _coherent(node: Announcement) -> bool:
@@ -61,6 +62,11 @@ class Roster:
         self._settings = settings
         self._first_heard_at = math.inf
         self._incomplete_since = math.inf
+
+    def duration(self, proposal: Mapping[int, Announcement]) -> float:
+        """From the last node's start to the last node's end; before that, the rest were waiting."""
+        ends = {rank: self.members[rank].announced_at for rank in proposal}
+        return max(ends.values()) - max(end - proposal[rank].seconds for rank, end in ends.items())
 
     def proposal(self, period: int, starting: bool, now: float) -> dict[int, Announcement] | None:
         """The announcements to decide with, or None while the network is between allocations."""

@@ -92,7 +92,7 @@ def _allocation(plan: Plan) -> dict[str, Any]:
         "price": groups[0].price,
         "iterations": groups[0].iterations,
         "rounds": groups[0].rounds,
-        "seconds": max(member.seconds for member in largest),
+        "seconds": plan.seconds,
         "power_used": math.fsum(member.power for member in members),
         "epoch": plan.epoch,
         "groups": [{"nodes": group.size, "price": group.price} for group in groups],

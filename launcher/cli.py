@@ -86,6 +86,24 @@ def init(file: Path) -> None:
     click.echo(f"Wrote {file}. Run it with: sensemble run {shlex.quote(str(file))}")
 
 
+@cli.command()
+@click.option("--out", type=options.PATH, metavar="DIR", default="figures", show_default=True)
+def figures(out: Path) -> None:
+    """Draw the paper's five figures and two more, as PNG, SVG and CSV."""
+    from launcher.figures import draw_figures
+
+    draw_figures(out, click.echo)
+
+
+@cli.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+def report(folder: Path) -> None:
+    """Make report.html again from the results stored in DIR."""
+    from launcher.report import write_report
+
+    click.echo(f"Wrote {write_report(folder)}")
+
+
 for command in COMMANDS:
     cli.add_command(command)
 

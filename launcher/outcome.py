@@ -66,4 +66,8 @@ class Outcome:
             print_summary(summary)
         sys.stdout.flush()
         if self._folder:
-            self.progress.say(Note(f"results are in {self._folder}"))
+            from launcher.report import write_report
+
+            self.progress.say(
+                Note(f"results are in {self._folder}; open {write_report(self._folder)}")
+            )

@@ -1,5 +1,6 @@
 """The law of the fused statistic (8), a sum of independent discrete terms, and its threshold."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -31,16 +32,29 @@ class OperatingPoint:
     detection: float
 
 
+@dataclass(frozen=True)
+class Rounding:
+    """How far, in grid points, the true sum can exceed the one on the grid."""
+
+    worst: float
+    squared_ranges: float  # of the terms' errors, which are independent and centred under H0
+
+    def margin(self, risk: float) -> tuple[int, float]:
+        """A margin, and the chance that the error passes it: none, or `risk` by Hoeffding."""
+        likely = math.sqrt(self.squared_ranges * math.log(1 / risk) / 2)
+        return (math.ceil(likely), risk) if likely < self.worst else (math.ceil(self.worst), 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class FusedLaw:
     """Rising values, and in `tails[h, k]` the probability of a sum above the k-th of them.
 
-    On a grid, the true sum exceeds its grid value by at most `margin` points.
+    A law on a grid has `rounding`; one without it is exact.
     """
 
     values: Floats
     tails: Floats
-    margin: int | None = None
+    rounding: Rounding | None = None
 
     def point(self, index: int) -> OperatingPoint:
         """The test that alarms above the value at this index."""
@@ -54,10 +68,13 @@ class FusedLaw:
 
     def lowest_safe(self, target: float) -> int:
         """The index of the lowest threshold whose false alarms do not exceed the target."""
-        allowed = target * (1 - 1e-9) - (0 if self.margin is None else _TRANSFORM_NOISE)
+        allowed, margin = target * (1 - 1e-9), 0
+        if self.rounding:
+            margin, risk = self.rounding.margin(target / 1_000)
+            allowed -= risk + _TRANSFORM_NOISE
         unsafe = np.flatnonzero(self.tails[0] > allowed)
         index = int(unsafe[-1]) + 1 if len(unsafe) else 0
-        return min(index + (self.margin or 0), len(self.values) - 1)
+        return min(index + margin, len(self.values) - 1)
 
     def at_target(self, target: float) -> OperatingPoint:
         return self.point(self.lowest_safe(target))
@@ -88,7 +105,7 @@ def _enumerated(terms: Sequence[Term], atoms: int) -> FusedLaw | None:
 def _gridded(terms: Sequence[Term], points: int) -> FusedLaw:
     step = sum(float(term.values[-1] - term.values[0]) for term in terms) / points
     parts: list[Floats] = []
-    start = excess = 0.0
+    start = excess = squared_ranges = 0.0
     for term in terms:
         places = (term.values - term.values[0]) / step
         bins = np.rint(places).astype(np.intp)
@@ -97,13 +114,14 @@ def _gridded(terms: Sequence[Term], points: int) -> FusedLaw:
         centre = float(errors @ term.masses[0])
         start += term.values[0] + centre * step
         excess += errors.max() - centre
+        squared_ranges += np.ptp(errors) ** 2
         parts.append(np.array([np.bincount(bins, row) for row in term.masses], float))
     while len(parts) > 1:
         pairs = zip(parts[::2], parts[1::2], strict=False)
         parts = [_convolve(a, b) for a, b in pairs] + parts[len(parts) // 2 * 2 :]
-    margin = int(np.ceil(excess))
-    masses = np.pad(parts[0], ((0, 0), (0, margin + 1)))
-    return FusedLaw(start + step * np.arange(masses.shape[1]), _tails(masses), margin)
+    masses = np.pad(parts[0], ((0, 0), (0, math.ceil(excess) + 1)))
+    values = start + step * np.arange(masses.shape[1])
+    return FusedLaw(values, _tails(masses), Rounding(excess, squared_ranges))
 
 
 def _convolve(first: Floats, second: Floats) -> Floats:

@@ -28,7 +28,7 @@ def candidate_trim(law_at: Callable[[float], FusedLaw], target: float) -> float:
     tried = ranked({*best, *np.linspace(min(best), max(best), 19).round(9).tolist()})
     for trim in {*best[:2], *tried[:4]}:
         law = law_at(trim)
-        if law.margin is None:
+        if law.rounding is None:
             alarming = len(law.values) - 1 - law.lowest_safe(target)
             for sums in range(max(alarming, 1), alarming + 2):
                 tried.append(_peak(law_at, target, sums, trim))

@@ -1,0 +1,54 @@
+"""How rounds and bytes grow with a network's size and diameter."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import networkx
+
+from benchmarks.harness import Row, network
+from fusion.recorder import Recorder
+from launcher.memory import MemoryNetwork
+from launcher.roles import roles_of
+from protocol.codec import encode
+from protocol.messages import Gossip, Message
+from sensemble import Scenario, build_scenario
+
+NETWORKS = [
+    *(("ring", nodes) for nodes in (10, 100)),
+    *(("grid", nodes) for nodes in (100, 400, 900)),
+    *(("random-geometric", nodes) for nodes in (100, 400)),
+]
+MOST_ROUNDS = {("ring", 10): "≤ 250 rounds", ("grid", 100): "≤ 800 rounds"}
+
+
+def allocated(scenario: Scenario, tap: Callable[[int, Message], None]) -> dict[str, Any]:
+    """The summary of an allocation in memory; `tap` sees each message and its sender."""
+    roles = roles_of(scenario.replace(windows=0))
+    memory = MemoryNetwork(roles, lambda sender, _, message: tap(sender, message) or [0.0])
+    return memory.run(Recorder(roles.fusion, None, lambda _: None, False), lambda _: None)
+
+
+def measure() -> Iterator[Row]:
+    for links, nodes in NETWORKS:
+        scenario = build_scenario(**network(nodes, links))
+        diameter = networkx.diameter(networkx.Graph(scenario.links), usebounds=True)
+        measured = "; ".join(_cost(scenario.replace(scheme=s)) for s in ("fitted", "paper"))
+        yield (
+            f"{links} of {nodes}, diameter {diameter}",
+            measured,
+            MOST_ROUNDS.get((links, nodes), ""),
+        )
+
+
+def _cost(scenario: Scenario) -> str:
+    sent: Counter[int] = Counter()
+
+    def count(sender: int, message: Message) -> None:
+        sent[sender] += len(encode(message)) if isinstance(message, Gossip) else 0
+
+    allocation = allocated(scenario, count)["allocation"]
+    return (
+        f"`{scenario.settings.scheme}` {allocation['rounds']} rounds, {allocation['iterations']} "
+        f"passes, {sent.total() / len(scenario.sensors) / 1e3:.0f} kB a node"
+    )

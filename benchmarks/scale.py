@@ -1,0 +1,90 @@
+"""Many nodes, and many windows."""
+
+import json
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.harness import COMMAND, Row, medians, network, scenario_file, summary_of
+from sensemble import build_scenario
+from sensemble.quantizer import separating_edges
+from sensemble.rule import Transmitter, fusion_rule
+from sensemble.simulation import simulated_law
+
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+
+
+def memory_per_process() -> Iterator[Row]:
+    with scenario_file(network(100, "grid")) as path:
+        out = path.with_name("out")
+        with subprocess.Popen(
+            [COMMAND, "run", path, "--pace", "0.02", "--out", out], **QUIET
+        ) as run:
+            log = out / "decisions.csv"
+            while run.poll() is None and not (log.exists() and log.stat().st_size > 20_000):
+                time.sleep(0.2)
+            sizes = list(map(_pss, json.loads((out / "processes.json").read_text()).values()))
+            run.terminate()
+    measured = f"mean {statistics.mean(sizes):.1f} MB, most {max(sizes):.1f} MB"
+    yield "memory per process (PSS), 100 nodes", measured, "≤ 15 MB"
+
+
+def _pss(pid: int) -> float:
+    rollup = Path(f"/proc/{pid}/smaps_rollup").read_text()
+    return int(rollup.split("Pss:")[1].split()[0]) * 1024 / 1e6
+
+
+def many_processes() -> Iterator[Row]:
+    for links in ("grid", "random-geometric"):
+        with scenario_file(network(250, links)) as path:
+            seconds, summary = summary_of("run", path, "--windows", 200_000)
+        lost = sum("lost" in text for text in summary["warnings"])
+        measured = f"{seconds:.1f} s; {lost} lost; {summary['allocation']['epoch']} epoch"
+        yield f"250 processes, {links}, 200,000 windows", measured, "none lost"
+
+
+def large_simulation() -> Iterator[Row]:
+    with scenario_file(network(1_000, "random-geometric")) as path:
+        seconds, summary = summary_of("simulate", path, "--windows", 0)
+    measured = f"{seconds:.0f} s; {summary['allocation']['rounds']} rounds"
+    yield "`simulate`, 1,000 nodes, random geometric", measured, "< 120 s"
+
+
+def threshold() -> Iterator[Row]:
+    scenario = build_scenario(**network(500, false_alarm=1e-9))
+    laws = [simulated_law(sensor, scenario.settings) for sensor in scenario.sensors]
+    for bits in (1, 4, 8):
+        nodes = [Transmitter(law, tuple(separating_edges(law, bits))) for law in laws]
+
+        def work(nodes: list[Transmitter] = nodes) -> float:
+            began = time.perf_counter()
+            fusion_rule(nodes, scenario.settings, 500)
+            return time.perf_counter() - began
+
+        false_alarm = fusion_rule(nodes, scenario.settings, 500).point.false_alarm
+        measured = f"{medians(3, work)[0]:.2f} s; false alarm {false_alarm:.2g}"
+        yield f"threshold, 500 × {bits} bits, target 1e-9", measured, "< 1 s"
+
+
+def ten_times_the_windows() -> Iterator[Row]:
+    with scenario_file(network()) as path:
+        for label, out in (("", []), (" with `--out`", ["--out", path.with_name("out")])):
+            (short, small), (long, large) = (
+                _time_and_peak("run", path, "--windows", windows, *out)
+                for windows in (10**6, 10**7)
+            )
+            measured = f"{short:.1f} → {long:.1f} s; peak {small:.0f} → {large:.0f} MB"
+            yield f"1 → 10 million windows{label}", measured, "≤ 10×; the same"
+
+
+def _time_and_peak(*arguments: object) -> tuple[float, float]:
+    """The peak is the resident size of the largest process."""
+    began = time.perf_counter()
+    timer = subprocess.Popen([COMMAND, *map(str, arguments)], **QUIET)
+    _, timer.returncode, usage = os.wait4(timer.pid, 0)
+    if timer.returncode:
+        raise RuntimeError(f"sensemble {arguments} failed")
+    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e6
