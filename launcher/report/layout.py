@@ -9,6 +9,8 @@ from sensemble.laws import Floats
 # Hops are counted from at most this many nodes, which keeps a large network quick.
 _MOST_PIVOTS = 256
 _RELAXATIONS = 60
+# More nodes than this overlap on a circle.
+_LONGEST_CHAIN = 40
 
 
 def graph_layout(count: int, links: Sequence[tuple[int, int]]) -> Floats:
@@ -17,6 +19,8 @@ def graph_layout(count: int, links: Sequence[tuple[int, int]]) -> Floats:
     for a, b in links:
         neighbours[a].append(b)
         neighbours[b].append(a)
+    if count > _LONGEST_CHAIN and max(map(len, neighbours)) <= 2:
+        return _folded(neighbours)
     pivots = np.linspace(0, count - 1, min(count, _MOST_PIVOTS)).round().astype(int).tolist()
     hops = np.array([_hops_from(pivot, neighbours) for pivot in pivots], float).T
     hops[hops < 0] = hops.max() + 1  # separate groups sit just apart
@@ -28,6 +32,20 @@ def graph_layout(count: int, links: Sequence[tuple[int, int]]) -> Floats:
         return _around_hub(count, int(hubs[0])) if len(hubs) == 1 else circle
     points = _scaled(hops) + 0.05 * circle  # parts nodes that have the same neighbours
     return _relaxed(points, hops) if len(pivots) == count else points
+
+
+def _folded(neighbours: Sequence[Sequence[int]]) -> Floats:
+    """A long ring or line, or its pieces, winding to and fro in rows."""
+    count = len(neighbours)
+    places: dict[int, int] = {}
+    for start in sorted(range(count), key=lambda node: len(neighbours[node]) == 2):
+        ahead = [start]
+        while ahead and ahead[0] not in places:
+            places[ahead[0]] = len(places)
+            ahead = [node for node in neighbours[ahead[0]] if node not in places]
+    width = int(np.ceil(np.sqrt(count)))
+    row, column = np.divmod([places[node] for node in range(count)], width)
+    return np.column_stack((np.where(row % 2, width - 1 - column, column), -row)).astype(float)
 
 
 def _around_hub(count: int, hub: int) -> Floats:

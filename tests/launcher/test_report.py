@@ -213,7 +213,7 @@ def test_positions_are_kept_to_scale_and_a_node_never_heard_goes_below(folder):
 def test_a_layout_is_repeatable_and_keeps_nodes_apart(kind, count):
     points = graph_layout(count, named_links(kind, count))
     distances = np.linalg.norm(points[:, None] - points, axis=2)
-    assert np.sort(distances)[:, 1].min() > 0.7 * distances.max() / count
+    assert np.sort(distances)[:, 1].min() > distances.max() / (4 * count**0.5)
     np.testing.assert_array_equal(points, graph_layout(count, named_links(kind, count)))
 
 
