@@ -50,9 +50,12 @@ def deploy(
     """Write one bundle per process for a LAN or, without addresses, a compose deployment."""
     from launcher.deploy.compose import compose_files
     from launcher.deploy.lan import has_addresses, lan_files
+    from launcher.deploy.recordings import try_recordings
     from launcher.deploy.writing import write_deployment
 
     loaded = options.loaded(scenario, windows, seed)
+    if not leave_recordings:
+        try_recordings(loaded)
     if has_addresses(loaded) and not compose:
         deployment = lan_files(loaded, pace, leave_recordings)
     elif leave_recordings:

@@ -1,13 +1,29 @@
-"""The files that make up a recording, which must travel together."""
+"""A recording that is to travel: the files that make it up, and whether it can be read."""
 
+import contextlib
 import json
 from pathlib import Path
 
 from sensemble.errors import InputError
+from sensemble.scenario import Scenario
 from sensemble.text import read_text
 
 _META = ".sigmf-meta"
 _MAX_META_BYTES = 64 * 2**20
+
+
+def try_recordings(scenario: Scenario) -> None:
+    """A node that failed on its host, or in its container, would leave the others waiting."""
+    for sensor in scenario.sensors:
+        if sensor.recording and not sensor.recording.live:
+            from node.sources.recorded import RecordedSource  # loads the readers and filters
+
+            source = RecordedSource(sensor, scenario.settings, lambda warning: None)
+            try:
+                with contextlib.closing(source):
+                    source.open()
+            except InputError as error:
+                raise InputError(f"{scenario.source}: node {sensor.name!r}: {error}") from None
 
 
 def files_of(path: Path) -> list[Path]:

@@ -59,14 +59,26 @@ def test_no_process_is_privileged_or_published_or_sees_anothers_volume():
         assert [v for v in service["volumes"] if v[0] != "."] == [f"{label}:/bundle:ro"]
 
 
-def test_containers_can_read_their_files_whatever_the_umask_and_none_holds_a_key(cli, tmp_path):
-    (tmp_path / "a.csv").write_text("1\n2\n")
+@pytest.fixture
+def recorded(tmp_path):
+    (tmp_path / "a.csv").write_text("1\n2\n" * 50)
     (tmp_path / "s.toml").write_text(
-        'power_budget = 1\nfalse_alarm = 0.1\nwindow_samples = 1\n[[node]]\nname = "a"\n'
-        'snr_db = 0\nrecording = "a.csv"\naddress = "a:1"\n'
+        'power_budget = 1\nfalse_alarm = 0.1\nwindow_samples = 10\n[[node]]\nname = "a"\n'
+        'snr_db = 0\nrecording = "a.csv"\nsample_rate = 10\naddress = "a:1"\n'
     )
+    return tmp_path / "s.toml"
+
+
+def test_a_recording_that_its_node_would_refuse_is_not_deployed(cli, recorded, tmp_path):
+    recorded.write_text(recorded.read_text() + "band = [1, 6]\n")
+    done = cli("deploy", recorded, "--out", tmp_path / "site", "--compose")
+    assert (done.returncode, (tmp_path / "site").exists()) == (2, False)
+    assert "node 'a': band" in done.stderr
+
+
+def test_containers_can_read_their_files_whatever_the_umask(cli, recorded, tmp_path):
     site = tmp_path / "site"
-    assert cli("deploy", tmp_path / "s.toml", "--out", site, "--compose", umask=0o077).stderr == ""
+    assert cli("deploy", recorded, "--out", site, "--compose", umask=0o077).stderr == ""
     mounted = ["network.json", "recordings/node-a", "recordings/node-a/a.csv"]
     assert [stat.S_IMODE((site / name).stat().st_mode) for name in mounted] == [0o644, 0o755, 0o644]
     assert "_key" not in (site / "network.json").read_text()

@@ -31,7 +31,10 @@ class Sandbox:
 
     def overlay(self, path, text):
         private = self.folder / Path(path).name
+        mounted = private.exists()
         private.write_text(text)
+        if mounted:
+            return
         # Where systemd-resolved runs, the file is a link into the /run that was just hidden.
         target = Path(path).resolve()
         self.run("mkdir", "-p", target.parent)
