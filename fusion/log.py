@@ -39,7 +39,8 @@ def read_decisions(path: Path) -> Iterator[Rows]:
         header, first = file.readline().replace(b"\r", b""), 0
         if not DECISIONS_HEADER.encode().startswith(header):
             raise InputError(f"{path}: line 1: is not the header {DECISIONS_HEADER.strip()}")
-        while lines := [line for line in file.readlines(2**21) if line.endswith(b"\n")]:
+        while (lines := file.readlines(2**21)) and lines[0].endswith(b"\n"):
+            del lines[len(lines) - (not lines[-1].endswith(b"\n")) :]
             try:
                 table = _parsed(lines, first)
             except ValueError:
@@ -53,8 +54,10 @@ def read_decisions(path: Path) -> Iterator[Rows]:
 
 
 def _parsed(lines: Sequence[bytes], first: int) -> Floats:
-    filled = [line.replace(b",,,,", b",nan,nan,nan,") if line.strip() else b"-" for line in lines]
-    table = np.loadtxt(filled, delimiter=",", ndmin=2, comments=None)
+    text = b"".join(lines).replace(b",,,,", b",nan,nan,nan,").decode("ascii")
+    if not text.strip():
+        raise ValueError("blank")
+    table = np.loadtxt(text.splitlines(), delimiter=",", ndmin=2, comments=None)
     if table.shape[1] != 7 or not np.array_equal(table[:, 0], np.arange(len(lines)) + first):
         raise ValueError("not consecutive rows")
     return table

@@ -34,12 +34,11 @@ class FusionMachine(Machine):
         wall_clock: Callable[[], float],
         progress: Progress,
     ) -> None:
-        super().__init__()
         self.config, self._wall_clock = config, wall_clock
-        self._liveness = Liveness(
-            incarnation, range(len(config.names)), config.settings.timeout, now
+        super().__init__(
+            Liveness(incarnation, range(len(config.names)), config.settings.timeout, now)
         )
-        self._roster = Roster(self._liveness.contacts, config.settings)
+        self._roster = Roster(self.liveness.contacts, config.settings)
         self._ledger = Ledger(progress.decided)
         self.members = self._roster.members
         self.plan: Plan | None = None
@@ -56,13 +55,10 @@ class FusionMachine(Machine):
         self._heartbeat_at = self._tick_at = now
         self._changed = True  # whether the roster may now suggest another plan
 
-    def awaited(self) -> list[int]:
-        return [rank for rank, member in self.members.items() if not member.contact.up]
-
     def handle(self, sender: int, message: Message, now: float) -> None:
         member = self.members[sender]
         match message:
-            case Report() if message.incarnation == self._liveness.incarnation:
+            case Report() if message.incarnation == self.liveness.incarnation:
                 self._ledger.enter(sender, message)
                 member.payload_bytes += len(message.payload or b"")
                 member.contact.heard_at = now
@@ -92,17 +88,19 @@ class FusionMachine(Machine):
         self.deadline = self._tick_at
 
     def _tick(self, now: float) -> None:
-        for rank in self._liveness.expire(now):
-            self._lose(rank, f"has been silent for {self.config.settings.timeout:g} s")
+        for rank in self.liveness.expire(now):
+            self._lose(
+                rank, f"has been silent for {now - self.members[rank].contact.heard_at:.1f} s"
+            )
         if now >= self._heartbeat_at:
-            self._heartbeat_at = now + self._liveness.interval
+            self._heartbeat_at = now + self.liveness.interval
             self._beat_all()
         self._changed |= self._unsettled_since is not None
-        self._tick_at = min(self._heartbeat_at, self._liveness.next_expiry())
+        self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
     def _on_status(self, rank: int, member: Member, status: Status, now: float) -> None:
         known, before = member.contact.ever_up, member.status
-        change = self._liveness.hear(rank, status.pulse, now)
+        change = self.liveness.hear(rank, status.pulse, now)
         restarted = before is not None and before.pulse.incarnation != status.pulse.incarnation
         if change.lost:
             self._lose(rank, "restarted" if restarted else "cannot hear the fusion center")
@@ -185,9 +183,9 @@ class FusionMachine(Machine):
         return upcoming is not None
 
     def _send_grant(self, rank: int, batch: Batch, account: Account) -> None:
-        account.serial = self._liveness.next_serial()
+        account.serial = self.liveness.next_serial()
         grant = Grant(
-            self._liveness.incarnation,
+            self.liveness.incarnation,
             account.serial,
             batch.plan.members[rank].agreement.id,
             batch.rule.trim,
@@ -226,7 +224,7 @@ class FusionMachine(Machine):
     def _beat(self, rank: int) -> None:
         member = self.members[rank]
         beat = Beat(
-            pulse=self._liveness.pulse_for(rank),
+            pulse=self.liveness.pulse_for(rank),
             decided=self._ledger.decided,
             present=self._present,
             period=self._period,

@@ -52,6 +52,7 @@ def summarize(machine: FusionMachine, plan: Plan, history: History) -> dict[str,
     return {
         "format": FORMAT,
         "complete": machine.finished,
+        "live": any(m.status and m.status.wall_time is not None for m in machine.members.values()),
         "settings": {key: getattr(settings, key) for key in _SETTINGS}
         | {"window_seconds": plan.window_seconds},
         "allocation": _allocation(plan) | {"trim": rule.trim},

@@ -62,8 +62,8 @@ def allow_descriptors(peers: int) -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if hard != resource.RLIM_INFINITY and hard < needed:
         raise InputError(
-            f"{peers} nodes need {needed:,} file descriptors at the fusion center, but the limit "
-            f"is {hard:,}; raise it (ulimit -n {needed}), or use `sensemble simulate`"
+            f"{peers} peers need {needed:,} file descriptors in one process, but the limit "
+            f"is {hard:,}; raise it (ulimit -n {needed})"
         )
     if soft != resource.RLIM_INFINITY and soft < needed:
         resource.setrlimit(resource.RLIMIT_NOFILE, (needed, hard))

@@ -14,7 +14,6 @@ from node.solvers.exchange import Solution
 from node.solvers.tree import Tree
 from node.sources.source import Calibration
 from protocol.codec import Refused
-from protocol.liveness import Liveness
 from protocol.machine import Machine, Note
 from protocol.messages import (
     MAX_TRACE,
@@ -44,15 +43,9 @@ class Senses:
 
 
 class Allocator:
-    def __init__(
-        self, machine: Machine, config: NodeConfig, liveness: Liveness, senses: Senses, now: float
-    ) -> None:
-        self._machine, self._config, self._liveness, self._senses = (
-            machine,
-            config,
-            liveness,
-            senses,
-        )
+    def __init__(self, machine: Machine, config: NodeConfig, senses: Senses, now: float) -> None:
+        self._machine, self._config, self._senses = machine, config, senses
+        self._liveness = machine.liveness
         self._gives_up_at = math.inf if config.patience is None else now + config.patience
         self._started_at = now
         self._conversation: Conversation[tuple[Tree, Solution]]

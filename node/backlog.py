@@ -49,6 +49,10 @@ class Backlog:
             first, index = self._end(index), index + 1
         return np.concatenate(pieces)
 
+    def holds(self, since: int) -> bool:
+        """Whether it has any window from this one on."""
+        return bool(self._runs) and self._end(-1) > since
+
     def gaps(self, first: int, most: int) -> list[tuple[int, int]]:
         """The earliest stretches of missing windows from `first` up to `high`."""
         gaps: list[tuple[int, int]] = []

@@ -28,15 +28,14 @@ class NodeMachine(Machine):
     def __init__(
         self, config: NodeConfig, incarnation: int, now: float, wall_clock: Callable[[], float]
     ) -> None:
-        super().__init__()
         self.config = config
         self.failure: str | None = None
         timeout = config.settings.timeout
-        self._liveness = Liveness(incarnation, config.neighbours, timeout, now)
+        super().__init__(Liveness(incarnation, config.neighbours, timeout, now))
         # The fusion center may pause to work out a threshold, and nothing here hangs on it.
-        self._liveness.contacts[FUSION] = Contact(3 * timeout)
+        self.liveness.contacts[FUSION] = Contact(3 * timeout)
         self._senses = Senses()
-        self._uplink = Uplink(self, config, self._liveness, wall_clock)
+        self._uplink = Uplink(self, config, wall_clock)
         self._asking = False
         self._news = True  # whether the uplink has anything to act on
         self._heartbeat_at = self._tick_at = self._uplink_at = now
@@ -44,15 +43,12 @@ class NodeMachine(Machine):
         if config.sensor.recording is None:
             self.sensed(Opened(None))
             self.sensed(simulated_calibration(config.sensor, config.settings))
-        self._allocator = Allocator(self, config, self._liveness, self._senses, now)
+        self._allocator = Allocator(self, config, self._senses, now)
 
     @property
     def announcement(self) -> Announcement | None:
         """Its allocation, while it is settled."""
         return self._allocator.announcement
-
-    def awaited(self) -> list[int]:
-        return [peer for peer, contact in self._liveness.contacts.items() if not contact.up]
 
     def handle(self, sender: int, message: Message, now: float) -> None:
         match message:
@@ -64,7 +60,7 @@ class NodeMachine(Machine):
             case Beat() if sender == FUSION:
                 self._on_beat(message, now)
             case Grant() if sender == FUSION:
-                self._uplink.on_grant(message, now)
+                self._uplink.on_grant(message)
                 self._news = True
             case _:
                 raise Refused("misdirected")
@@ -114,18 +110,18 @@ class NodeMachine(Machine):
         self.deadline = min(self._tick_at, self._uplink_at)
 
     def _tick(self, now: float) -> None:
-        for peer in self._liveness.expire(now):
+        for peer in self.liveness.expire(now):
             if peer != FUSION:
                 self._allocator.link_changed(peer, now)
         if now >= self._heartbeat_at:
-            self._heartbeat_at = now + self._liveness.interval
+            self._heartbeat_at = now + self.liveness.interval
             self._uplink.status_due = True
             for neighbour in self.config.neighbours:
                 self._allocator.greet(neighbour)
             if self.failure:
                 self.outbox.append((FUSION, Failure(self.failure)))
                 self.stopped |= now > self._failed_at + 2 * self.config.settings.timeout
-        self._tick_at = min(self._heartbeat_at, self._liveness.next_expiry())
+        self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
     def _allocate(self, now: float) -> None:
         try:

@@ -111,7 +111,13 @@ class Supply:
         elif self.end != NEVER:
             gaps.append((self.end, NEVER))
             horizon = horizon if self._pace else NEVER
-        elif self._live and gaps and gaps[-1][1] == high:
+        elif (
+            self._live
+            and gaps
+            and gaps[-1][1] == high
+            and not self._backlog.holds(high - self.lead)
+        ):
+            # A dropout that has lasted will probably go on, and the others then need a new trim.
             gaps[-1] = (gaps[-1][0], horizon)
         elif not self._simulated and not self._live:
             horizon = min(horizon, high if self.clocked else high - high % 8)

@@ -8,7 +8,6 @@ from node.reporter import Reporter
 from node.sources.source import Block, Calibration
 from node.supply import Outlook, Supply
 from protocol.codec import Refused
-from protocol.liveness import Liveness
 from protocol.machine import Machine
 from protocol.messages import FUSION, Announcement, Beat, Grant, Status
 
@@ -16,11 +15,14 @@ _MOST_NOTICES = 64
 
 
 class Uplink:
-    def __init__(
-        self, machine: Machine, config: NodeConfig, liveness: Liveness, clock: Callable[[], float]
-    ) -> None:
-        self._machine, self._config, self._liveness, self._clock = machine, config, liveness, clock
-        self._contact = liveness.contacts[FUSION]
+    def __init__(self, machine: Machine, config: NodeConfig, clock: Callable[[], float]) -> None:
+        self._machine, self._config, self._liveness, self._clock = (
+            machine,
+            config,
+            machine.liveness,
+            clock,
+        )
+        self._contact = machine.liveness.contacts[FUSION]
         self._reporter = Reporter(config.settings)
         self._supply: Supply | None = None
         self._window_seconds = 1.0
@@ -54,19 +56,18 @@ class Uplink:
                 self._reporter.remember(announcement)
 
     def on_beat(self, beat: Beat, now: float) -> None:
-        if beat.pulse.incarnation != self._contact.incarnation:
-            change = self._liveness.hear(FUSION, beat.pulse, now)
+        restarted = beat.pulse.incarnation != self._contact.incarnation
+        change = self._liveness.hear(FUSION, beat.pulse, now)
+        if restarted:
             self._reporter.forget_grants()
             self._last_serial, self._announced_at = 0, -math.inf
-        else:
-            change = self._liveness.hear(FUSION, beat.pulse, now)
         self._beat, self._last_serial = beat, max(self._last_serial, beat.pulse.serial)
         self.status_due |= change.answer
         if self._supply and beat.running:
             self._align(beat.origin)
             self._supply.follow(beat.decided, beat.present, now)
 
-    def on_grant(self, grant: Grant, now: float) -> None:
+    def on_grant(self, grant: Grant) -> None:
         if grant.incarnation != self._contact.incarnation:
             raise Refused("stale")
         self._reporter.accept(grant)

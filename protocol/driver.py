@@ -94,8 +94,9 @@ class Driver:
                 self._versions[sender] = refusal.version
 
     def _tend(self, now: float) -> None:
-        for dialer in self._dialers.values():
+        for rank, dialer in self._dialers.items():
             dialer.tend(now)
+            self._machine.liveness.contacts[rank].lossy = dialer.lossy
         notes, awaited = self._machine.notes, self._machine.awaited()
         if self._listener.strangers() and awaited and not self._warned_of_strangers:
             self._warned_of_strangers = True

@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from protocol.codec import Refused
 from protocol.messages import Pulse
 
+# On a link that loses packets TCP stalls for seconds, so its peer gets this many timeouts.
+_LOSSY_TIMEOUTS = 6
+
 
 def heartbeat_interval(timeout: float) -> float:
     return min(timeout / 4, 0.5)
@@ -23,6 +26,11 @@ class Contact:
     hearing: bool = False
     up: bool = False  # implies `hearing`
     ever_up: bool = False
+    lossy: bool = False
+
+    @property
+    def expires_at(self) -> float:
+        return self.heard_at + self.timeout * (_LOSSY_TIMEOUTS if self.lossy else 1)
 
 
 @dataclass(frozen=True)
@@ -75,11 +83,11 @@ class Liveness:
         self._checked_at, lost = now, []
         for peer, contact in self.contacts.items():
             contact.heard_at = min(contact.heard_at + stall, now)
-            if contact.hearing and now >= contact.heard_at + contact.timeout:
+            if contact.hearing and now >= contact.expires_at:
                 lost += [peer] * contact.up
                 contact.hearing = contact.up = False
         return lost
 
     def next_expiry(self) -> float:
-        ends = (c.heard_at + c.timeout for c in self.contacts.values() if c.hearing)
+        ends = (c.expires_at for c in self.contacts.values() if c.hearing)
         return min(ends, default=math.inf)

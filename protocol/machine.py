@@ -9,6 +9,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from protocol.codec import Refused, decode
+from protocol.liveness import Liveness
 from protocol.messages import Message
 
 
@@ -22,7 +23,8 @@ class Note:
 
 
 class Machine(ABC):
-    def __init__(self) -> None:
+    def __init__(self, liveness: Liveness) -> None:
+        self.liveness = liveness
         self.outbox: list[tuple[int, Message]] = []
         self.notes: list[Note] = []
         self.rejected: Counter[str] = Counter()
@@ -48,6 +50,6 @@ class Machine(ABC):
     @abstractmethod
     def advance(self, now: float) -> None: ...
 
-    @abstractmethod
     def awaited(self) -> list[int]:
         """The peers that it has no working link with."""
+        return [peer for peer, contact in self.liveness.contacts.items() if not contact.up]

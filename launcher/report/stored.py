@@ -132,6 +132,7 @@ class Measured(Record):
 
 class Summary(Record):
     complete: bool
+    live: bool = False
     scenario: Text = ""
     seed: int | None = None  # of the simulated truth; None where the truth is unknown
     settings: Settings
