@@ -6,10 +6,13 @@ from collections.abc import Iterator
 from node.readers.stream import Chunk, Stream
 from node.sources.meter import Gauge, Meter
 from node.sources.plan import Plan
-from node.sources.windows import Windows
+from node.sources.source import MAX_BLOCK_WINDOWS
+from node.sources.windows import Windows, joined
 
 # A shorter jump, in samples, is measured through: that is quick, and keeps the filters exact.
 _SHORTEST_JUMP = 1 << 20
+# Each block costs the network a round of messages, so it should be worth some milliseconds.
+_BLOCK_SAMPLES = 1 << 21
 
 
 class Cursor:
@@ -58,6 +61,10 @@ class Cursor:
                 yield Chunk(chunk.index + skipped, chunk.samples[skipped:])
 
     def _measure(self, index: int) -> Iterator[Windows]:
+        enough = min(_BLOCK_SAMPLES / self._plan.length, MAX_BLOCK_WINDOWS)
+        return joined(self._steps(index), enough)
+
+    def _steps(self, index: int) -> Iterator[Windows]:
         meter = Meter(self._plan, self._gauge, self._start)
         for chunk in self._from(index):
             yield from meter.feed(chunk)

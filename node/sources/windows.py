@@ -1,7 +1,7 @@
 """Cut timed samples into windows, whatever the chunks they came in."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,10 +40,27 @@ class Windows:
 
 def usable(blocks: Sequence[Windows]) -> Windows:
     """The windows that have a value, closed up and numbered from 0."""
+    whole = _concatenated(0, blocks)
+    present = ~np.isnan(whole.energies)
+    return Windows(0, whole.energies[present], whole.statistics[present])
+
+
+def joined(blocks: Iterable[Windows], most: float) -> Iterator[Windows]:
+    """The same windows, with adjoining blocks merged into ones of up to `most` windows."""
+    held: list[Windows] = []
+    for block in blocks:
+        if held and (block.first != held[-1].end or block.end - held[0].first > most):
+            yield _concatenated(held[0].first, held)
+            held = []
+        held.append(block)
+    if held:
+        yield _concatenated(held[0].first, held)
+
+
+def _concatenated(first: int, blocks: Sequence[Windows]) -> Windows:
     energies = np.concatenate([np.empty(0), *(block.energies for block in blocks)])
     statistics = np.concatenate([np.empty(0), *(block.statistics for block in blocks)])
-    present = ~np.isnan(energies)
-    return Windows(0, energies[present], statistics[present])
+    return Windows(first, energies, statistics)
 
 
 class Cutter:

@@ -147,16 +147,17 @@ def test_a_given_start_replaces_the_files(sense, samples):
 
 @pytest.mark.parametrize("options", [{}, {"band": (10.0, 30.0)}, {"track_seconds": 50.0}])
 def test_skipping_ahead_gives_the_same_windows(prepared, rng, options):
-    samples = rng.standard_normal(1_300_000)
-    whole, late = (prepared(samples, quiet=QUIET, **options).read(first) for first in (0, 12_000))
+    samples, options = rng.standard_normal(1_300_000), {"size": 10**5, "quiet": QUIET, **options}
+    whole, late = (prepared(samples, **options).read(first) for first in (0, 12_000))
     np.testing.assert_allclose(late.statistics[12_000:], whole.statistics[12_000:], rtol=1e-6)
     assert not late.warned("missing")
 
 
 def test_memory_does_not_grow_with_the_file(prepared, rng):
     block, peaks = rng.standard_normal(100_000), []
-    for count in (3, 20):
-        source = prepared([(i * 100_000, block) for i in range(count)], quiet=QUIET).source
+    for count in (70, 200):
+        pieces = [(i * 100_000, block) for i in range(count)]
+        source = prepared(pieces, rate=1e3, size=10**5, quiet=QUIET).source
         end = len(source.read(0).statistics)
         tracemalloc.start()
         while read := source.read(end):
@@ -164,7 +165,7 @@ def test_memory_does_not_grow_with_the_file(prepared, rng):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert end == 20_000
-    assert peaks[1] < peaks[0] + 100_000
+    assert peaks[1] < peaks[0] + 50_000
 
 
 @pytest.mark.parametrize(
