@@ -27,7 +27,7 @@ def run_cluster(scenario: Scenario, pace: float | None, folder: Path | None, sty
     check_limits(roles)
     outcome = _outcome(scenario, folder, style)
     outcome.progress.say(
-        Note(f"starting {len(roles.nodes)} sensor processes and the fusion center")
+        Note(f"starting {len(roles.nodes) + 1} processes: the sensors and the fusion center")
     )
     stop, cluster = StopSignals(), Cluster(roles, folder, outcome.lists_events)
     try:

@@ -12,7 +12,6 @@ from launcher.roles import Roles
 from node.machine import NodeMachine
 from node.sensing import perform, source_for
 from node.sources.source import Source
-from protocol.codec import encode
 from protocol.machine import Machine
 from protocol.messages import FUSION, Message
 from sensemble.errors import InputError
@@ -96,12 +95,10 @@ class MemoryNetwork:
             self._sense(rank, machine)
         elif self.fusion:
             self.fusion[1].drain(self.fusion[0])
-        for receiver, message in machine.outbox:
-            data = encode(message)
+        for receiver, message, data in machine.outgoing():
             for delay in self._wire(rank, receiver, message):
                 parcel = self.now + delay, next(self._serials), rank, receiver, data
                 heapq.heappush(self._in_flight, parcel)
-        machine.outbox.clear()
         if machine.stopped:
             self.remove(rank)
 

@@ -78,25 +78,31 @@ class Conversation(Generic[T]):
     def _begin(self, exchange: Exchange, now: float) -> None:
         self._exchange, links = exchange, self._links
         number, period = self.epoch
+        message, packed = None, None
         for neighbour, values in exchange.send.items():
             link = links[neighbour]
-            message = Gossip(self._incarnation, number, period, link.sent, pack_values(values))
+            # Most rounds say the same to everyone, and one message is then encoded only once.
+            if message is None or values is not packed or message.sequence != link.sent:
+                message = Gossip(self._incarnation, number, period, link.sent, pack_values(values))
+                packed = values
             link.sent += 1
             link.recent.append((now, message))
             self._machine.outbox.append((neighbour, message))
         self._missing = {n for n in exchange.expect if links[n].taken not in links[n].arrived}
 
     def _take(self) -> Inbox | None:
-        links = [(neighbour, self._links[neighbour]) for neighbour in self._exchange.expect]
-        for neighbour, link in links:
-            if not self._exchange.shape.fits(len(link.arrived[link.taken]) // 8):
+        _, expected, shape = self._exchange
+        inbox = {}
+        for neighbour in expected:
+            link = self._links[neighbour]
+            inbox[neighbour] = values = unpack_values(link.arrived[link.taken])
+            if len(values) != shape.head and not shape.fits(len(values)):
                 del link.arrived[link.taken]
                 self._missing.add(neighbour)
                 self._machine.rejected["malformed"] += 1
-        if self._missing:
-            return None
-        inbox = {}
-        for neighbour, link in links:
-            inbox[neighbour] = unpack_values(link.arrived.pop(link.taken))
+                return None
+        for neighbour in expected:
+            link = self._links[neighbour]
+            del link.arrived[link.taken]
             link.taken += 1
         return inbox

@@ -36,7 +36,7 @@ class NodeMachine(Machine):
         self.liveness.contacts[FUSION] = Contact(3 * timeout)
         self._senses = Senses()
         self._uplink = Uplink(self, config, wall_clock)
-        self._asking = False
+        self._asking = self._may_read = False
         self._news = True  # whether the uplink has anything to act on
         self._heartbeat_at = self._tick_at = self._uplink_at = now
         self._failed_at = 0.0
@@ -75,8 +75,9 @@ class NodeMachine(Machine):
             request = Open()
         elif senses.calibration is None:
             request = Calibrate(senses.origin) if senses.origin_known else None
-        elif (first := self._uplink.to_read()) is not None:
-            request = Read(first)
+        elif self._may_read:
+            self._may_read, first = False, self._uplink.to_read()
+            request = None if first is None else Read(first)
         self._asking = request is not None
         return request
 
@@ -106,7 +107,7 @@ class NodeMachine(Machine):
             self._allocate(now)
         self._uplink.announce(self.announcement)
         if self._news or self._uplink.status_due or now >= self._uplink_at:
-            self._news, self._uplink_at = False, self._uplink.advance(now)
+            self._news, self._may_read, self._uplink_at = False, True, self._uplink.advance(now)
         self.deadline = min(self._tick_at, self._uplink_at)
 
     def _tick(self, now: float) -> None:

@@ -70,7 +70,7 @@ def run_node(
         while machine.notes:
             say(machine.notes.pop(0))
 
-    driver = Driver(machine, endpoint, server, config.settings.timeout)
+    driver = Driver(machine, endpoint, server, config.settings.timeout, config.pace is not None)
     driver.watch(sensor.bell, sensor.deliver)
     for descriptor in stop_descriptors:
         driver.watch(descriptor, machine.stop)

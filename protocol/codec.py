@@ -2,13 +2,14 @@
 
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
 from typing import Any, get_args
 
 import msgpack
 from pydantic import TypeAdapter
 
-from protocol.messages import Gossip, Message
+from protocol.messages import NEVER, Gossip, Message
 from sensemble.settings import MAX_NODES
 
 VERSION = 1
@@ -16,7 +17,7 @@ MAX_MESSAGE_BYTES = 2**19
 
 _KINDS: tuple[type[Message], ...] = get_args(Message)
 _HEADERS = {kind: bytes([VERSION, number]) for number, kind in enumerate(_KINDS)}
-_VALIDATORS = {header: TypeAdapter[Any](kind).validator for kind, header in _HEADERS.items()}
+_PACKER = msgpack.Packer(buf_size=1_024)
 
 
 class Refused(Exception):
@@ -34,7 +35,7 @@ class OtherVersion(Refused):
 
 
 def encode(message: Message) -> bytes:
-    body: bytes = msgpack.Packer(buf_size=1024).pack(message)
+    body: bytes = _PACKER.pack(message)
     return _HEADERS[type(message)] + body
 
 
@@ -47,20 +48,39 @@ def decode(data: bytes) -> Message:
         fields = msgpack.unpackb(
             data[2:], use_list=False, max_array_len=MAX_NODES, max_map_len=0, max_ext_len=0
         )
-        message: Message = _VALIDATORS[data[:2]].validate_python(fields, strict=True)
-    except (KeyError, ValueError, TypeError, msgpack.UnpackException):
+        message: Message = _VALIDATORS[data[:2]](fields)
+    except (KeyError, ValueError, TypeError, struct.error, msgpack.UnpackException):
         raise Refused("malformed") from None
-    if isinstance(message, Gossip):
-        if len(message.values) % 8:
-            raise Refused("malformed")
-        if not all(map(math.isfinite, unpack_values(message.values))):
-            raise Refused("non-finite")
     return message
 
 
 def pack_values(values: Sequence[float]) -> bytes:
-    return struct.pack(f"<{len(values)}d", *values)
+    return _doubles(len(values)).pack(*values)
 
 
 def unpack_values(data: bytes) -> tuple[float, ...]:
-    return struct.unpack(f"<{len(data) // 8}d", data)
+    return _doubles(len(data) // 8).unpack(data)
+
+
+@lru_cache(maxsize=64)
+def _doubles(count: int) -> struct.Struct:
+    return struct.Struct(f"<{count}d")
+
+
+def _gossip(fields: Any) -> Gossip:
+    """Checked by hand, because a round's speed hangs on it."""
+    for count in fields[:4]:
+        if type(count) is not int or not 0 <= count <= NEVER:
+            raise ValueError(count)
+    gossip = Gossip._make(fields)
+    values = unpack_values(gossip.values)
+    if not math.isfinite(sum(values)) and not all(map(math.isfinite, values)):
+        raise Refused("non-finite")
+    return gossip
+
+
+def _validator(kind: type[Message]) -> Callable[[Any], Any]:
+    return _gossip if kind is Gossip else partial(TypeAdapter(kind).validate_python, strict=True)
+
+
+_VALIDATORS = {header: _validator(kind) for kind, header in _HEADERS.items()}

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import zmq
 
-from protocol.codec import VERSION, OtherVersion, encode
+from protocol.codec import VERSION, OtherVersion
 from protocol.dialer import Dialer
 from protocol.endpoint import Endpoint
 from protocol.listener import Listener
@@ -27,9 +27,14 @@ class Driver:
     """Create it after any fork: a ZeroMQ context does not survive one."""
 
     def __init__(
-        self, machine: Machine, endpoint: Endpoint, server: socket.socket, timeout: float
+        self,
+        machine: Machine,
+        endpoint: Endpoint,
+        server: socket.socket,
+        timeout: float,
+        punctual: bool = False,
     ) -> None:
-        self._machine, self._endpoint = machine, endpoint
+        self._machine, self._endpoint, self._punctual = machine, endpoint, punctual
         self._context = context = zmq.Context()
         context.set(zmq.MAX_SOCKETS, 64 + 8 * len(endpoint.peers))
         context.linger, context.handshake_ivl = 0, round(1_000 * max(5 * timeout, 10))
@@ -60,9 +65,9 @@ class Driver:
                 tend_at = now + _TEND_SECONDS
                 self._tend(now)
             before_sending()
-            for rank, message in machine.outbox:
-                self._dialers[rank].send(encode(message))
-            machine.outbox.clear()
+            if machine.outbox:
+                for rank, _, data in machine.outgoing():
+                    self._dialers[rank].send(data)
             if machine.stopped:
                 return
             wait = min(machine.deadline, tend_at) - clock() if listener.drained else 0.0
@@ -83,9 +88,11 @@ class Driver:
 
     def _poll(self, seconds: float) -> list[tuple[int, int]]:
         """Poll counts whole milliseconds, and rounding up would delay every paced report."""
-        if 0 < seconds < 0.001:
+        if seconds <= 0:
+            return self._poller.poll(0)
+        if self._punctual and seconds < 0.001:
             time.sleep(seconds)
-        return self._poller.poll(max(int(1_000 * seconds), 0))
+        return self._poller.poll(int(1_000 * seconds) + (not self._punctual))
 
     def _receive(self, now: float) -> None:
         for sender, data in self._listener.receive():

@@ -17,7 +17,7 @@ from sensemble.errors import RunError
 # Messages up to this size are read, refused and counted. A larger one ends its connection unread.
 MAX_FRAME_BYTES = 8 * MAX_MESSAGE_BYTES
 _BURST = 256
-_NOBLOCK = int(zmq.NOBLOCK)
+_NOBLOCK, _POLLIN, _EVENTS = int(zmq.NOBLOCK), int(zmq.POLLIN), zmq.EVENTS
 
 
 def is_literal(host: str) -> bool:
@@ -95,7 +95,6 @@ class Listener:
 
     def receive(self) -> list[tuple[int, bytes]]:
         messages, receive = [], self._socket.recv
-        self.drained = False
         try:
             for _ in range(_BURST):
                 frame = receive(_NOBLOCK, False)
@@ -105,6 +104,10 @@ class Listener:
                         pass
                 else:
                     messages.append((int(frame.get("User-Id")), frame.bytes))
+                # Asking is cheaper than the exception from one receive too many.
+                self.drained = not int(self._socket.get(_EVENTS)) & _POLLIN
+                if self.drained:
+                    break
         except zmq.Again:
             self.drained = True
         return messages

@@ -1,6 +1,6 @@
 """What the node's and the fusion center's state machines have in common.
 
-A driver calls `receive` for each message, then `advance`, and sends what is in `outbox`. It calls
+A driver calls `receive` for each message, then `advance`, and sends what is `outgoing`. It calls
 `advance` again by `deadline` at the latest. Neither call blocks or does I/O.
 """
 
@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from dataclasses import dataclass
 
-from protocol.codec import Refused, decode
+from protocol.codec import Refused, decode, encode
 from protocol.liveness import Liveness
 from protocol.messages import Message
 
@@ -39,6 +39,16 @@ class Machine(ABC):
             self.rejected[refusal.reason] += 1
             return refusal
         return None
+
+    def outgoing(self) -> list[tuple[int, Message, bytes]]:
+        """Empty the outbox: each message with its receiver and its bytes."""
+        parcels, encoded, data = [], None, b""
+        for receiver, message in self.outbox:
+            if message is not encoded:
+                encoded, data = message, encode(message)
+            parcels.append((receiver, message, data))
+        self.outbox.clear()
+        return parcels
 
     def stop(self) -> None:
         """Stop at the user's request. To its peers this is like any other loss."""

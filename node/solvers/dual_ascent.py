@@ -62,23 +62,24 @@ def _check_end(total: float, share: float, k: int) -> None:
 def _consensus(
     tree: Tree, weights: Mapping[int, float], values: Vector, tolerances: Vector
 ) -> Steps[Vector]:
-    """The group's averages of values that are not negative, identical at every node.
+    """The group's averages of three values that are not negative, identical at every node.
 
     The least and greatest values at the start of each stretch travel with the averages. After a
     diameter's worth of rounds every node has both, so all stop in the same round.
     """
-    count = len(values)
+    power, change, norm = values
     while True:
-        extremes = [*values, *(-value for value in values)]
+        extremes: Vector = power, change, norm, -power, -change, -norm
         for _ in range(2 * tree.depth):
-            inbox = yield from tree.swap([*values, *extremes])
-            moved = list(values)
-            for neighbour, weight in weights.items():
-                theirs = inbox[neighbour]
-                for k in range(count):
-                    moved[k] += weight * (theirs[k] - values[k])
-                extremes = list(map(min, extremes, theirs[count:]))
-            values = moved
-        spans = [(extremes[k], -extremes[count + k], tolerances[k]) for k in range(count)]
+            mine = power, change, norm, *extremes
+            least: Vector = mine
+            for neighbour, theirs in (yield from tree.swap(mine)).items():
+                weight = weights[neighbour]
+                power += weight * (theirs[0] - mine[0])
+                change += weight * (theirs[1] - mine[1])
+                norm += weight * (theirs[2] - mine[2])
+                least = [a if a < b else b for a, b in zip(least, theirs, strict=True)]
+            extremes = least[3:]
+        spans = [(extremes[k], -extremes[3 + k], tolerances[k]) for k in range(3)]
         if all(high - low <= tolerance * high for low, high, tolerance in spans):
             return [(low + high) / 2 for low, high, _ in spans]

@@ -33,7 +33,7 @@ class LiveSource:
         self._recording, self._snr, self._settings = sensor.recording, sensor.snr, settings
         self._warn = warn
         self._warnings: deque[str] = deque()
-        self._gauge = Gauge(self._warnings.append)
+        self._gauge = Gauge(self._warnings.append, clock=" into its pipe")
         self._drain: Drain | None = None
         self._learnt: Learnt | None = None
         self._first = 0  # the pipe's number for the first window after the calibration

@@ -20,16 +20,16 @@ _WIDEST_EXPONENT = 100
 _PROMPT_RUN = 3
 
 _DROPOUTS: dict[Dropout, str] = {
-    "gap": "samples are missing at {:.6g} s; the node does not report in gaps",
-    "flat": "the channel goes flat at {:.6g} s; the node does not report while it is flat",
+    "gap": "samples are missing at {}; the node does not report in gaps",
+    "flat": "the channel goes flat at {}; the node does not report while it is flat",
 }
 
 
 class Gauge:
     """What every pass over one sensor shares: its unit, and the dropouts already warned of."""
 
-    def __init__(self, warn: Warn) -> None:
-        self._warn = warn
+    def __init__(self, warn: Warn, clock: str = "") -> None:
+        self._warn, self._clock = warn, clock
         self._factor: float | None = None
         self._found: dict[Dropout, float] = {}
         self._released = False
@@ -50,7 +50,7 @@ class Gauge:
         if kind not in self._found:
             self._found[kind] = seconds
             if self._released:
-                self._warn(_DROPOUTS[kind].format(seconds))
+                self._warn(_DROPOUTS[kind].format(f"{seconds:.6g} s{self._clock}"))
 
     def release(self) -> None:
         """Start to warn of dropouts. A sensor that is left out needs only to be told that."""
