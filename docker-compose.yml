@@ -36,7 +36,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [fusion, /bundle/bundle.json, --out, /out]
+    command: [fusion, /bundle/built-in.json, --after-setup, --out, /out]
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -51,7 +51,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -64,7 +64,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -77,7 +77,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -90,7 +90,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -103,7 +103,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -116,7 +116,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -129,7 +129,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -142,7 +142,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -155,7 +155,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
@@ -168,7 +168,7 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/bundle.json, --patience, '150']
+    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully

@@ -23,6 +23,9 @@ _listen = click.option(
     help="Listen here, as behind a port forward. [default: the bundle's address]",
 )
 
+# podman-compose starts a service without waiting for the one that it depends on to finish.
+_after_setup = click.option("--after-setup", is_flag=True, hidden=True)
+
 
 @click.command()
 @options.scenario
@@ -79,11 +82,20 @@ def deploy(
     help="Go on without a neighbour that has not answered by then. [default: wait for ever]",
 )
 @_listen
-def node(bundle: Path, recording: str | None, patience: float | None, listen: str | None) -> None:
+@_after_setup
+def node(
+    bundle: Path,
+    recording: str | None,
+    patience: float | None,
+    listen: str | None,
+    after_setup: bool,
+) -> None:
     """Run one sensor node from its BUNDLE."""
     stop = StopSignals()  # before the slow imports, during which process 1 would miss SIGTERM
-    from launcher.deploy.serve import serve_node
+    from launcher.deploy.serve import await_setup, serve_node
 
+    if after_setup and not await_setup(bundle, None, stop):
+        return
     serve_node(bundle, recording, patience, listen, stop)
 
 
@@ -93,13 +105,21 @@ def node(bundle: Path, recording: str | None, patience: float | None, listen: st
 @options.as_json
 @options.as_jsonl
 @_listen
+@_after_setup
 def fusion(
-    bundle: Path, out: Path | None, as_json: bool, as_jsonl: bool, listen: str | None
+    bundle: Path,
+    out: Path | None,
+    as_json: bool,
+    as_jsonl: bool,
+    listen: str | None,
+    after_setup: bool,
 ) -> None:
     """Run the fusion center from its BUNDLE. It resumes an unfinished run in --out."""
     stop = StopSignals()
-    from launcher.deploy.serve import serve_fusion
+    from launcher.deploy.serve import await_setup, serve_fusion
 
+    if after_setup and not await_setup(bundle, out, stop):
+        return
     sys.exit(serve_fusion(bundle, out, options.style(as_json, as_jsonl), listen, stop))
 
 

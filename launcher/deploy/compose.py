@@ -20,7 +20,8 @@ from sensemble.text import open_binary
 
 # What the setup container finds under its root.
 DRAFTS, BUNDLES, OUT, OWNER = "network.json", "bundles", "out", "owner"
-BUNDLE = "bundle.json"
+# The deployment that is in the image, and so needs no drafts.
+BUILT_IN = "built-in"
 
 _PORT = 7700
 _HEADER = """\
@@ -40,9 +41,10 @@ def compose_files(scenario: Scenario, pace: float | None, built_in: bool) -> Dep
     named, recordings = labels([s.name for s in scenario.sensors]), _recordings(scenario)
     stored = {rank: recording for rank, recording in recordings.items() if not recording.live}
     files = context_files(seismic=any(map(_needs_obspy, stored.values())))
-    files["docker-compose.yml"] = _compose_text(named, recordings, built_in)
+    deployment = BUILT_IN if built_in else new_deployment()
+    files["docker-compose.yml"] = _compose_text(named, recordings, deployment)
     if not built_in:
-        files[DRAFTS] = as_text(container_drafts(scenario, pace, new_deployment()))
+        files[DRAFTS] = as_text(container_drafts(scenario, pace, deployment))
     for rank, recording in stored.items():
         paths = files_of(Path(recording.path))
         files |= {f"recordings/{named[rank]}/{path.name}": path for path in paths}
@@ -56,6 +58,11 @@ def container_drafts(
     addresses = {rank: f"{label}:{_PORT}" for rank, label in named.items()}
     paths = {rank: _inside(recording) for rank, recording in _recordings(scenario).items()}
     return drafts_of(scenario, pace, deployment, Placement(addresses, paths))
+
+
+def bundle_name(deployment: str) -> str:
+    """A volume can outlive its deployment, and no process may start from the stale bundle."""
+    return f"{deployment}.json"
 
 
 def _recordings(scenario: Scenario) -> dict[int, Recording]:
@@ -78,12 +85,15 @@ def _needs_obspy(recording: Recording) -> bool:
     return name is None or name in SEISMIC_FORMATS
 
 
-def _compose_text(named: dict[int, str], recordings: dict[int, Recording], built_in: bool) -> str:
+def _compose_text(named: dict[int, str], recordings: dict[int, Recording], deployment: str) -> str:
     patience = _PATIENCE_SECONDS + _PATIENCE_PER_NODE * (len(named) - 1)
-    services = {"setup": _setup(list(named.values()), built_in), named[FUSION]: _fusion()}
+    bundle = (f"/bundle/{bundle_name(deployment)}", "--after-setup")
+    services = {"setup": _setup(list(named.values()), deployment == BUILT_IN)}
+    services[named[FUSION]] = _fusion(("fusion", *bundle, "--out", f"/{OUT}"))
+    command = ("node", *bundle, "--patience", str(patience))
     for rank, label in named.items():
         if rank != FUSION:
-            services[label] = _node(label, patience, recordings.get(rank))
+            services[label] = _node(label, command, recordings.get(rank))
     document = {
         "services": services,
         "networks": {"default": {"internal": True}},
@@ -140,21 +150,20 @@ def _process(label: str, command: tuple[str, ...], mounts: list[Any]) -> Service
     }
 
 
-def _fusion() -> Service:
-    command = ("fusion", f"/bundle/{BUNDLE}", "--out", f"/{OUT}")
+def _fusion(command: tuple[str, ...]) -> Service:
     # The results belong to the user's group, which this umask lets change and delete them.
     entrypoint = ("sh", "-c", 'umask 002 && exec sensemble "$$@"', "sh")
     return _process("fusion", command, [f"./{OUT}:/{OUT}:z"]) | {"entrypoint": entrypoint}
 
 
-def _node(label: str, patience: int, recording: Recording | None) -> Service:
+def _node(label: str, command: tuple[str, ...], recording: Recording | None) -> Service:
     mounts: list[Any] = []
     if recording and recording.live:
         source, target = _literal(recording.path), _literal(_inside(recording))
         mounts.append({"type": "bind", "source": source, "target": target, "read_only": True})
     elif recording:
         mounts.append(f"./recordings/{label}:/recording:ro,z")
-    return _process(label, ("node", f"/bundle/{BUNDLE}", "--patience", str(patience)), mounts)
+    return _process(label, command, mounts)
 
 
 def _literal(text: str) -> str:

@@ -1,8 +1,10 @@
 """`sensemble node` and `sensemble fusion`: one process, run from its bundle."""
 
+import os
 import signal
 import socket
 import stat
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,6 +20,21 @@ from protocol.listener import listen_at
 from protocol.machine import Note
 from sensemble.address import split_address
 from sensemble.errors import InputError, RunError
+
+_SETUP_SECONDS = 120.0
+
+
+def await_setup(bundle: Path, folder: Path | None, stop: StopSignals) -> bool:
+    """Wait for a container's mounts to be prepared. False if it was stopped meanwhile.
+
+    If they never are, opening them gives the error.
+    """
+    deadline = time.monotonic() + _SETUP_SECONDS
+    while not stop.received and time.monotonic() < deadline:
+        if os.access(bundle, os.R_OK) and (folder is None or os.access(folder, os.W_OK)):
+            break
+        time.sleep(0.1)
+    return not stop.received
 
 
 def serve_node(

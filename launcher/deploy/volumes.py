@@ -2,12 +2,19 @@
 
 import contextlib
 import os
-from importlib import metadata
 from pathlib import Path
 
 from launcher.deploy.bundle_format import Document
 from launcher.deploy.bundles import key_pair, read_document
-from launcher.deploy.compose import BUNDLE, BUNDLES, DRAFTS, OUT, OWNER, container_drafts
+from launcher.deploy.compose import (
+    BUILT_IN,
+    BUNDLES,
+    DRAFTS,
+    OUT,
+    OWNER,
+    bundle_name,
+    container_drafts,
+)
 from launcher.deploy.drafts import rank_of, sealed
 from launcher.deploy.image import USER
 from launcher.deploy.writing import write_secret
@@ -26,10 +33,15 @@ def prepare_volumes(root: Path) -> str:
 def fill_volumes(root: Path) -> str:
     """A process keeps its key for as long as the deployment and its volume last."""
     drafts = _drafts(root / DRAFTS)
-    paths = {label: root / BUNDLES / label / BUNDLE for label in drafts}
-    kept = {label: _kept_keys(paths[label], draft) for label, draft in drafts.items()}
+    paths = {
+        label: root / BUNDLES / label / bundle_name(draft["deployment"])
+        for label, draft in drafts.items()
+    }
+    kept = {label: _kept_keys(path) for label, path in paths.items()}
     keys = {rank_of(draft): kept[label] or new_keys() for label, draft in drafts.items()}
     for label, draft in drafts.items():
+        for stale in set(paths[label].parent.glob("*.json")) - {paths[label]}:
+            stale.unlink()
         write_secret(paths[label], sealed(draft, keys))
     made = sum(pair is None for pair in kept.values())
     return f"made keys for {made} processes" if made else "the keys are in place"
@@ -54,7 +66,7 @@ def _hand_over(root: Path) -> None:
 
 def _drafts(path: Path) -> dict[str, Document]:
     if not path.exists():
-        return container_drafts(load_scenario(), None, f"built-in-{metadata.version('sensemble')}")
+        return container_drafts(load_scenario(), None, BUILT_IN)
     drafts = read_document(path)
     if not isinstance(drafts, dict) or not all(map(_is_draft, drafts.values())):
         raise InputError(f"{DRAFTS}: is not as `sensemble deploy` wrote it; deploy again")
@@ -65,7 +77,5 @@ def _is_draft(draft: object) -> bool:
     return isinstance(draft, dict) and {"role", "deployment"} <= draft.keys()
 
 
-def _kept_keys(path: Path, draft: Document) -> KeyPair | None:
-    earlier = read_document(path) if path.exists() else {}
-    same = earlier.get("deployment") == draft["deployment"]
-    return key_pair(earlier["secret_key"]) if same else None
+def _kept_keys(path: Path) -> KeyPair | None:
+    return key_pair(read_document(path)["secret_key"]) if path.exists() else None

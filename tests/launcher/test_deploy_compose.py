@@ -34,7 +34,7 @@ def filled(root):
     for label in yaml.safe_load((root / "docker-compose.yml").read_text())["volumes"]:
         (root / "bundles" / label).mkdir(parents=True, exist_ok=True)
     fill_volumes(root)
-    return {b.rank: b for b in map(load_bundle, root.glob("bundles/*/bundle.json"))}
+    return {b.rank: b for b in map(load_bundle, root.glob("bundles/*/*.json"))}
 
 
 def test_the_committed_files_are_what_deploy_generates(cli, tmp_path):
@@ -93,10 +93,11 @@ def test_keys_last_as_long_as_the_deployment(tmp_path):
     assert first[3].config.pace == 0.5
     assert filled(tmp_path) == first
 
-    (tmp_path / "bundles/node-n3/bundle.json").unlink()
+    next(tmp_path.glob("bundles/node-n3/*")).unlink()
     mended = filled(tmp_path)
     assert mended[FUSION].endpoint.peers[3].public_key == mended[3].endpoint.keys.public
     assert deploy()[FUSION].endpoint.keys != first[FUSION].endpoint.keys
+    assert len(list(tmp_path.glob("bundles/fusion/*"))) == 1
 
 
 def test_a_pipes_name_is_not_taken_for_a_variable(tmp_path):

@@ -115,8 +115,9 @@ def test_they_start_in_any_order_and_the_fusion_center_resumes_after_a_kill(site
 
 
 def test_with_patience_a_node_goes_on_without_a_neighbour(site):
+    node = site.start("a", "--patience", 0.1, "--after-setup")
+    time.sleep(1)  # its bundle comes late, as it can in a container
     site.deploy()
-    node = site.start("a", "--patience", 0.1)
     site.says("a", "with 1 of 2 nodes")
     node.terminate()
     assert node.wait(30) == 0

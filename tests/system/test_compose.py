@@ -54,7 +54,9 @@ def engine(module_sandbox):
 @pytest.fixture
 def podman(engine):
     yield engine
-    engine.run("podman", "rm", "--all", "--force", "--depend", "--time", "1", check=False)
+    # Podman may try a container before those that depend on it, so one pass can leave it behind.
+    for last in (False, True):
+        engine.run("podman", "rm", "--all", "--force", "--time", "1", check=last)
 
 
 def fresh_clone(folder):
@@ -78,7 +80,7 @@ def fresh_clone(folder):
 
 
 def up(podman, folder):
-    done = podman.run("podman-compose", "up", cwd=folder, timeout=400)
+    done = podman.run("podman-compose", "up", cwd=folder, timeout=300)
     return done.stdout + done.stderr
 
 
@@ -108,8 +110,8 @@ def assert_confined(podman, services):
         assert container["Config"]["User"] == "10001:10001"
         assert not container["HostConfig"]["PortBindings"]
         (volume,) = [mount for mount in container["Mounts"] if mount["Type"] == "volume"]
-        assert podman.run("ls", "-A", volume["Source"]).stdout == "bundle.json\n"
-        secrets[name] = podman.run("cat", f"{volume['Source']}/bundle.json").stdout
+        (bundle,) = podman.run("ls", "-A", volume["Source"]).stdout.split()
+        secrets[name] = podman.run("cat", f"{volume['Source']}/{bundle}").stdout
     for name, text in secrets.items():
         secret = json.loads(text)["secret_key"]
         assert [other for other in secrets if secret in secrets[other]] == [name]
@@ -175,7 +177,9 @@ def test_each_recording_is_mounted_only_in_its_own_container(podman, tmp_path, c
     assert_confined(podman, services)
 
 
-def test_every_container_exits_cleanly_on_sigterm(podman, tmp_path, cli):
+def test_sigterm_ends_every_container_cleanly_and_a_new_deployment_takes_over(
+    podman, tmp_path, cli
+):
     scenario, site = tmp_path / "scenario.toml", tmp_path / "paced"
     scenario.write_text(
         "power_budget = 1.0\nfalse_alarm = 0.1\nwindow_samples = 10\n[random]\nnodes = 3\n"
@@ -183,7 +187,7 @@ def test_every_container_exits_cleanly_on_sigterm(podman, tmp_path, cli):
     cli("deploy", scenario, "--out", site, "--pace", 0.05)
     running = podman.start("podman-compose", "up", cwd=site, log=tmp_path / "log")
     decisions = site / "out/decisions.csv"
-    podman.until(lambda: decisions.exists() and decisions.read_text().count("\n") > 10, 400)
+    podman.until(lambda: decisions.exists() and decisions.read_text().count("\n") > 10, 200)
 
     began = time.monotonic()
     podman.run("podman", "stop", "--all", "--time", "60")
@@ -191,6 +195,12 @@ def test_every_container_exits_cleanly_on_sigterm(podman, tmp_path, cli):
     running.wait(60)
     assert {c["State"]["ExitCode"] for c in containers(podman).values()} == {0}
     assert json.loads((site / "out/summary.json").read_text())["complete"] is False
+
+    # The volumes still hold the old bundles, and the new folder is root's again.
+    shutil.rmtree(site / "out")
+    cli("deploy", scenario, "--out", site, "--windows", 50, "--replace")
+    printed = up(podman, site)
+    assert len(results(site / "out")[-1]) == 1 + 50, printed
 
 
 def test_the_compose_files_follow_the_schema(sandbox, tmp_path, cli):
