@@ -8,11 +8,11 @@ Its decisions collect in `decisions`. The driver must store them before it sends
 because a heartbeat tells the nodes that they may forget those windows.
 """
 
-import math
 from collections.abc import Callable
 
 from fusion.config import FusionConfig, Progress
 from fusion.ledger import Account, Batch, Decisions, Ledger
+from fusion.notices import clock_notices, fresh_notices
 from fusion.plan import Plan
 from fusion.roster import Member, Roster
 from fusion.schedule import next_batch
@@ -21,8 +21,6 @@ from protocol.liveness import Liveness
 from protocol.machine import Machine, Note
 from protocol.messages import NEVER, Announcement, Beat, Failure, Grant, Message, Report, Status
 from sensemble.channel import fade_period
-
-_CLOCK_STRIKES = 4
 
 
 class FusionMachine(Machine):
@@ -116,23 +114,9 @@ class FusionMachine(Machine):
         for batch, account in self._ledger.owing(rank):
             if account.serial <= status.last_serial and account.serial not in status.holding:
                 self._send_grant(rank, batch, account)
-        for text in status.notices[max(member.notices - status.notices_before, 0) :]:
+        wall_time = self._wall_clock()
+        for text in fresh_notices(member, status) + clock_notices(member, status, wall_time):
             self.notes.append(Note(f"node {self.config.names[rank]}: {text}", warning=True))
-        member.notices = max(member.notices, status.notices_before + len(status.notices))
-        if status.wall_time is not None:
-            self._check_clock(rank, member, status.wall_time - self._wall_clock())
-
-    def _check_clock(self, rank: int, member: Member, skew: float) -> None:
-        """One late message looks like a slow clock, so it takes several in a row."""
-        window = member.announcement.window_seconds if member.announcement else math.inf
-        member.clock_strikes = member.clock_strikes + 1 if abs(skew) > max(window / 2, 0.1) else 0
-        if member.clock_strikes == _CLOCK_STRIKES:
-            text = (
-                f"node {self.config.names[rank]}: its clock is {abs(skew):.2f} s "
-                f"{'ahead of' if skew > 0 else 'behind'} the fusion center's, so its windows may "
-                "not line up with the others'; synchronise the clocks, for example with NTP"
-            )
-            self.notes.append(Note(text, warning=True))
 
     def _lose(self, rank: int, cause: str) -> None:
         self._ledger.write_off(rank)

@@ -30,10 +30,5 @@ def run_fusion(
         observe(machine)
 
     driver = Driver(machine, endpoint, server, config.settings.timeout)
-    for descriptor in stop_descriptors:
-        driver.watch(descriptor, machine.stop)
-    try:
-        driver.run(before_sending)
-    finally:
-        driver.close()
+    driver.run(before_sending, stop_descriptors)
     return recorder.finish(machine)

@@ -72,11 +72,6 @@ def run_node(
 
     driver = Driver(machine, endpoint, server, config.settings.timeout, config.pace is not None)
     driver.watch(sensor.bell, sensor.deliver)
-    for descriptor in stop_descriptors:
-        driver.watch(descriptor, machine.stop)
-    try:
-        driver.run(before_sending)
-    finally:
-        driver.close()
+    driver.run(before_sending, stop_descriptors)
     if machine.failure:
         raise RunError(machine.failure)

@@ -3,7 +3,7 @@
 import select
 import socket
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import zmq
 
@@ -55,7 +55,16 @@ class Driver:
         self._poller.register(descriptor, select.POLLIN)
         self._handlers[descriptor] = handler
 
-    def run(self, before_sending: Callable[[], None]) -> None:
+    def run(self, before_sending: Callable[[], None], stop_descriptors: Iterable[int]) -> None:
+        """Run until the machine stops or one of the descriptors is readable, then close."""
+        for descriptor in stop_descriptors:
+            self.watch(descriptor, self._machine.stop)
+        try:
+            self._loop(before_sending)
+        finally:
+            self._close()
+
+    def _loop(self, before_sending: Callable[[], None]) -> None:
         machine, listener, clock = self._machine, self._listener, time.monotonic
         tend_at = clock() + _TEND_SECONDS / 5
         while True:
@@ -80,7 +89,7 @@ class Driver:
             if arrived:
                 self._receive(clock())
 
-    def close(self) -> None:
+    def _close(self) -> None:
         for dialer in self._dialers.values():
             dialer.close(_LINGER_SECONDS)
         self._listener.close()
