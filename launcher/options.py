@@ -52,12 +52,14 @@ def style(as_json: bool, as_jsonl: bool) -> "Style":
     return "json" if as_json else "jsonl" if as_jsonl else "table"
 
 
-def loaded(path: Path | None, windows: int | None, seed: int | None) -> "Scenario":
+def loaded(
+    path: Path | None, windows: int | None, seed: int | None, recordings_here: bool = True
+) -> "Scenario":
     from launcher.progress import printable
     from launcher.roles import overridden
-    from sensemble.scenario import load_scenario
+    from sensemble.scenario import read_scenario
 
-    scenario = load_scenario(path)
+    scenario = read_scenario(path, recordings_here)
     for text in scenario.warnings:
         click.echo(printable(f"warning: {text}"), err=True)
     return overridden(scenario, windows, seed)

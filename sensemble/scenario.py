@@ -50,6 +50,11 @@ class Scenario:
 
 def load_scenario(path: str | os.PathLike[str] | None = None) -> Scenario:
     """Read a scenario file; without a path, the built-in ten-node network."""
+    return read_scenario(path, recordings_here=True)
+
+
+def read_scenario(path: str | os.PathLike[str] | None, recordings_here: bool) -> Scenario:
+    """A scenario for a LAN may name recordings that exist only on their nodes' hosts."""
     file = BUILT_IN if path is None else Path(path)
     warnings: list[str] = []
     try:
@@ -57,7 +62,7 @@ def load_scenario(path: str | os.PathLike[str] | None = None) -> Scenario:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{file}: not valid TOML: {error}") from None
     source = "built-in" if path is None else str(file)
-    return _checked(keys, source, file.absolute().parent, warnings)
+    return _checked(keys, source, file.absolute().parent, warnings, recordings_here)
 
 
 def build_scenario(**keys: Any) -> Scenario:
@@ -65,12 +70,18 @@ def build_scenario(**keys: Any) -> Scenario:
     return _checked(keys, "scenario", Path.cwd(), [])
 
 
-def _checked(keys: Mapping[str, Any], source: str, folder: Path, warnings: list[str]) -> Scenario:
+def _checked(
+    keys: Mapping[str, Any],
+    source: str,
+    folder: Path,
+    warnings: list[str],
+    recordings_here: bool = True,
+) -> Scenario:
     keys = copy.deepcopy({key: value for key, value in keys.items() if value is not None})
     try:
         table = ScenarioTable.model_validate({**keys, "links": links_table(keys.get("links"))})
         layout = read_layout(table.links, folder, warnings.append)
-        sensors = resolve_sensors(table, layout.names, folder)
+        sensors = resolve_sensors(table, layout.names, folder, recordings_here)
         sensors, links = resolve_links(table, layout, sensors)
         settings = _settings(table, sensors)
     except ValidationError as error:

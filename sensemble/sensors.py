@@ -21,7 +21,7 @@ _RECORDING_KEYS = [each.name for each in fields(Recording) if each.name != "path
 
 
 def resolve_sensors(
-    table: ScenarioTable, file_names: Sequence[str], folder: Path
+    table: ScenarioTable, file_names: Sequence[str], folder: Path, recordings_here: bool
 ) -> tuple[Sensor, ...]:
     """A node's own keys win over `[defaults]`, which win over a random draw."""
     names = _names(table, file_names)
@@ -34,6 +34,8 @@ def resolve_sensors(
             sensors.append(_sensor(name, draw | defaults | listed.get(name, {}), folder))
         except InputError as error:
             raise InputError(f"node {name!r}: {error}") from None
+    for sensor in sensors if recordings_here else ():
+        _check_present(sensor)
     _check_kinds(sensors)
     return tuple(sensors)
 
@@ -108,14 +110,21 @@ def _recording(keys: dict[str, Any], folder: Path) -> Recording:
     path = located(keys["recording"], folder)
     recording = Recording(str(path), **options)
     try:
-        mode = path.stat().st_mode
-    except OSError as error:
-        if recording.live:  # its pipe may exist only on the host that will run it
-            return recording
-        raise InputError(f"recording: {path}: {error.strerror}") from None
-    if stat.S_ISDIR(mode):
-        raise InputError(f"recording: {path}: is a folder, not a file")
-    return replace(recording, live=recording.live or stat.S_ISFIFO(mode))
+        return replace(recording, live=recording.live or stat.S_ISFIFO(path.stat().st_mode))
+    except OSError:
+        return recording
+
+
+def _check_present(sensor: Sensor) -> None:
+    """A live sensor's pipe may exist only on the host that will run it."""
+    if sensor.recording and not sensor.recording.live:
+        place = f"node {sensor.name!r}: recording: {sensor.recording.path}"
+        try:
+            mode = Path(sensor.recording.path).stat().st_mode
+        except OSError as error:
+            raise InputError(f"{place}: {error.strerror}") from None
+        if stat.S_ISDIR(mode):
+            raise InputError(f"{place}: is a folder, not a file")
 
 
 def _check_kinds(sensors: Sequence[Sensor]) -> None:

@@ -56,7 +56,7 @@ def deploy(
     from launcher.deploy.recordings import try_recordings
     from launcher.deploy.writing import write_deployment
 
-    loaded = options.loaded(scenario, windows, seed)
+    loaded = options.loaded(scenario, windows, seed, recordings_here=not leave_recordings)
     if not leave_recordings:
         try_recordings(loaded)
     if has_addresses(loaded) and not compose:

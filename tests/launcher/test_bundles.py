@@ -195,3 +195,15 @@ def test_a_recording_travels_with_its_bundle_or_stays_where_it_is(tmp_path):
     left = deployed(scenario, tmp_path / "left", leave_recordings=True)[0]
     assert (left.config.sensor.recording, left.travels) == (original, False)
     assert not list((tmp_path / "left").glob("*.recording"))
+
+
+def test_a_recording_left_on_its_host_need_not_be_here(cli, tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'power_budget = 1\nfalse_alarm = 0.1\nwindow_seconds = 1\nfusion.address = "hub:1"\n'
+        '[[node]]\nname = "a"\nsnr_db = 0\naddress = "roof:1"\nrecording = "/on/the/roof.wav"\n'
+    )
+    arguments = "deploy", tmp_path / "s.toml", "--out", tmp_path / "site"
+    assert "No such file" in cli(*arguments).stderr
+    assert cli(*arguments, "--leave-recordings").returncode == 0
+    recording = load_bundle(tmp_path / "site/node-a.json").config.sensor.recording
+    assert recording.path == "/on/the/roof.wav"
