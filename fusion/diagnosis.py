@@ -1,6 +1,7 @@
 """Says when a network is nearly blind, and why."""
 
 from fusion.plan import Plan
+from sensemble.channel import cost_of_bits
 from sensemble.rule import Rule
 from sensemble.settings import Settings
 
@@ -15,7 +16,8 @@ def blindness(plan: Plan, rule: Rule, settings: Settings) -> list[str]:
         return []
     reasons = []
     if not plan.transmitters:
-        reasons.append("no node can send a whole bit")
+        cost = min(cost_of_bits(1, m.gain, m.channel_noise) for m in plan.members.values())
+        reasons.append(f"no node can send a whole bit, which takes a power of {cost:.3g} at best")
     if wasted := sum(member.power > 0 and not member.bits for member in plan.members.values()):
         reasons.append(f"{wasted} of {len(plan.members)} nodes spend power on less than one bit")
     stuck = sum(part.term.masses.min(axis=0).max() > 0.75 for part in rule.contributions)
@@ -24,7 +26,9 @@ def blindness(plan: Plan, rule: Rule, settings: Settings) -> list[str]:
             f"the quantizer's range, 2U = {2 * settings.half_range:g}, does not suit the statistic"
             f" ({stuck} of {len(plan.transmitters)} transmitters mostly send one value regardless)"
         )
-    advice = 'scheme = "fitted"' if settings.scheme == "paper" else "more power or longer windows"
+    advice = "more power" + (
+        ', or scheme = "fitted"' if settings.scheme == "paper" else " or longer windows"
+    )
     why = "; ".join(reasons) or "the signal is too weak for these bits"
     return [
         f"the network is nearly blind: it detects {detection:.3g} of signals, at a false-alarm "

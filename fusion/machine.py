@@ -12,8 +12,9 @@ from collections.abc import Callable
 
 from fusion.config import FusionConfig, Progress
 from fusion.ledger import Account, Batch, Decisions, Ledger
-from fusion.notices import clock_notices, fresh_notices
+from fusion.notices import clock_notices, end_notices, fresh_notices
 from fusion.plan import Plan
+from fusion.rest import resting_at
 from fusion.roster import Member, Roster
 from fusion.schedule import next_batch
 from protocol.codec import Refused
@@ -45,7 +46,6 @@ class FusionMachine(Machine):
         self.finished = False
         self.failure: str | None = None
         self._epoch = progress.epoch
-        self._limit = NEVER if config.windows is None else config.windows
         self._period = fade_period(progress.decided, config.settings)
         self._acknowledged = progress.decided
         self._present = 0
@@ -115,7 +115,10 @@ class FusionMachine(Machine):
             if account.serial <= status.last_serial and account.serial not in status.holding:
                 self._send_grant(rank, batch, account)
         wall_time = self._wall_clock()
-        for text in fresh_notices(member, status) + clock_notices(member, status, wall_time):
+        self._warn(rank, fresh_notices(member, status) + clock_notices(member, status, wall_time))
+
+    def _warn(self, rank: int, texts: list[str]) -> None:
+        for text in texts:
             self.notes.append(Note(f"node {self.config.names[rank]}: {text}", warning=True))
 
     def _lose(self, rank: int, cause: str) -> None:
@@ -137,10 +140,12 @@ class FusionMachine(Machine):
         if self.plan is None or proposal != self.plan.members:
             self._epoch, starting = self._epoch + 1, self.plan is None
             self.plan = Plan(self._epoch, proposal, self._roster.duration(proposal), self.config)
+            if len(proposal) == len(self.members) and not any(m.law for m in proposal.values()):
+                self.failure = "every sensor is left out, so nothing can be decided"
             if self.origin is None:
                 origins = (m.origin for m in proposal.values() if m.origin is not None)
                 self.origin = min(origins, default=None)
-            if starting and self._limit > self._ledger.decided:
+            if starting and self._limit() > self._ledger.decided:
                 self._beat_all()
 
     def _grant(self, now: float) -> bool:
@@ -158,13 +163,32 @@ class FusionMachine(Machine):
         }
         if not statuses:
             return False
-        self._limit = min(self._limit, max(status.end for status in statuses.values()))
-        upcoming = next_batch(plan, statuses, self._ledger, self._limit, settings)
+        limit = min(self._limit(), max(status.end for status in statuses.values()))
+        if self._ledger.granted >= limit or not self._rest(plan, statuses):
+            return False
+        upcoming = next_batch(plan, statuses, self._ledger, limit, settings)
         if upcoming:
             batch = self._ledger.open(upcoming[0], plan, upcoming[1])
             for rank, account in batch.accounts.items():
                 self._send_grant(rank, batch, account)
         return upcoming is not None
+
+    def _rest(self, plan: Plan, statuses: dict[int, Status]) -> bool:
+        """Ask the right nodes to rest in the next window. Return whether the plan suits it."""
+        resting = resting_at(self._ledger.granted, plan, statuses, self.config.settings)
+        if resting is None:
+            return False
+        for rank in statuses:
+            if self.members[rank].resting != (rank in resting):
+                self.members[rank].resting, self._changed = rank in resting, True
+                self._beat(rank)
+        return resting == plan.resting & statuses.keys()
+
+    def _limit(self) -> int:
+        """One past the run's last window, as far as that is known."""
+        ends = (m.status.end for m in self.members.values() if m.contact.up and m.status)
+        windows = self.config.windows
+        return min(NEVER if windows is None else windows, max(ends, default=NEVER))
 
     def _send_grant(self, rank: int, batch: Batch, account: Account) -> None:
         account.serial = self.liveness.next_serial()
@@ -179,20 +203,21 @@ class FusionMachine(Machine):
         self.outbox.append((rank, grant))
 
     def _decide(self) -> bool:
-        ends = (m.status.end for m in self.members.values() if m.contact.up and m.status)
-        decisions = self._ledger.decide(min(self._limit, max(ends, default=NEVER)))
+        decisions = self._ledger.decide(self._limit())
         if decisions is None:
             return False
         self.decisions.append(decisions)
-        for rank in set(decisions.plan.transmitters) - set(decisions.reporters):
+        plan = decisions.plan
+        for rank in sorted({*plan.transmitters, *plan.resting} - set(decisions.reporters)):
             member = self.members[rank]
-            oldest = member.status.oldest if member.status else 0
+            oldest = member.status.oldest if member.status and rank not in plan.resting else 0
             member.dropped += max(min(decisions.stop, oldest) - decisions.first, 0)
+            self._warn(rank, end_notices(member, decisions.stop, plan.window_seconds))
         return True
 
     def _announce_progress(self) -> None:
         decided, settings = self._ledger.decided, self.config.settings
-        if self.failure or (self.plan and decided >= self._limit):
+        if self.failure or (self.plan and decided >= self._limit()):
             self.finished = True
         elif fade_period(decided, settings) != self._period:
             self._period, self._changed = fade_period(decided, settings), True
@@ -212,6 +237,7 @@ class FusionMachine(Machine):
             decided=self._ledger.decided,
             present=self._present,
             period=self._period,
+            resting=member.resting,
             origin=self.origin,
             known=member.announcement.agreement.id if member.announcement else None,
             notices=member.notices,

@@ -30,3 +30,12 @@ def clock_notices(member: Member, status: Status, wall_time: float) -> list[str]
         "center's, so its windows may not line up with the others'; synchronise the clocks, "
         "for example with NTP"
     ]
+
+
+def end_notices(member: Member, decided: int, window_seconds: float) -> list[str]:
+    """A warning once the run has gone clearly past the end of a usable sensor's samples."""
+    status, announced = member.status, member.announcement
+    if member.ended or not (status and announced and announced.law) or decided <= status.end + 2:
+        return []
+    member.ended = True
+    return [f"its samples end at {status.end * window_seconds:.6g} s; the others go on"]

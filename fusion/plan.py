@@ -31,6 +31,9 @@ class Plan:
             if member.bits and member.law
         }
         self.transmitters: Ranks = tuple(self._transmitters)
+        self.resting = {rank for rank, member in self.members.items() if member.resting}
+        usable = {rank for rank, member in self.members.items() if member.law and member.gain}
+        self.sleepers = usable - self.resting - set(self.transmitters)
         self._check_windows()
 
     def rule(self, ranks: Ranks, trim: float | None = None) -> Rule:

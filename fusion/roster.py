@@ -19,6 +19,8 @@ class Member:
     status: Status | None = None
     announcement: Announcement | None = None
     announced_at: float = 0.0
+    resting: bool = False  # what it is being asked
+    ended: bool = False  # whether the end of its samples has been mentioned
     notices: int = 0  # shown so far, of this incarnation
     clock_strikes: int = 0  # statuses in a row whose clock was off
     dropped: int = 0  # windows that fell out of its backlog before they were decided
@@ -29,10 +31,11 @@ class Member:
         return self.contact.up and self.status is not None and not self.status.leaving
 
     def settled(self, period: int) -> Announcement | None:
-        """Its announcement, if that is its latest word and is for this fade."""
+        """Its announcement, if that is its latest word and is what was asked for."""
         latest = self.announcement
         if latest and self.status and self.status.allocation == latest.agreement.id:
-            return latest if latest.agreement.id.epoch.period == period else None
+            asked = (latest.agreement.id.epoch.period, latest.resting) == (period, self.resting)
+            return latest if asked else None
         return None
 
     def take(self, announcement: Announcement, now: float) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from fusion.ledger import Ledger
 from fusion.plan import Plan, Ranks
+from fusion.rest import gap_at
 from protocol.messages import MAX_GRANT_WINDOWS, MAX_GRANTS, Status
 from sensemble.settings import Settings
 
@@ -29,11 +30,11 @@ def next_batch(
     if stop <= first:
         return None
     reporters = []
-    for rank in plan.transmitters:
+    for rank in (*plan.transmitters, *plan.resting):
         if rank in statuses:
-            start, end = next((gap for gap in statuses[rank].gaps if gap[1] > first), (stop, stop))
+            start, end = gap_at(statuses[rank], first) or (stop, stop)
             stop = min(stop, start if start > first else end)
-            reporters += [rank] * (start > first)
+            reporters += [rank] * (start > first and rank not in plan.resting)
     clocks = [status.present for status in statuses.values() if status.present is not None]
     if clocks and not reporters:
         stop = min(stop, max(clocks))  # with no report to wait for, wait for the time itself

@@ -112,7 +112,13 @@ def _node(
     if announced:
         capacity = capacity_bits(announced.power, announced.gain, announced.channel_noise)
         share = node_allocation(name, announced.power, capacity, part)
-        state = "transmitting" if part else "asleep" if announced.law else "left out"
+        state = (
+            "transmitting"
+            if part
+            else "asleep"
+            if announced.law and not announced.resting
+            else "left out"
+        )
     known = announced or member.announcement
     law = known.law if known else None
     return asdict(share) | {

@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import math
 import os
 import resource
 import signal
@@ -31,6 +32,7 @@ MAX_PROCESSES = 500
 MAX_LOCAL_LINKS = 4_000
 _DESCRIPTORS_PER_PEER = 5
 _SPARE_DESCRIPTORS = 64
+_SILENT = "the fusion center, or every node, has not answered"
 
 
 @dataclass(frozen=True)
@@ -94,15 +96,15 @@ class Cluster:
 
     def supervise(self, publish: Callable[[Update], None], stop: StopSignals) -> dict[str, Any]:
         """Pass on the fusion center's news until it sends the summary."""
-        running, patience = (
-            self._children.running,
-            max(10 * self._roles.fusion.settings.timeout, 20),
-        )
+        running, timeout = self._children.running, self._roles.fusion.settings.timeout
+        patience = math.ceil(max(5 * timeout, 10) + len(running) / 10)
         silent_seconds, stopping = 0, False
         while silent_seconds < (3 if stopping else patience):
             lines: dict[Any, int] = {child.line: rank for rank, child in running.items()}
             ready = wait([*lines, *([] if stopping else [stop.descriptor])], timeout=1.0)
             silent_seconds += not ready
+            if not ready and silent_seconds == patience // 2:
+                publish(Note(f"{_SILENT} for {silent_seconds} s", warning=True))
             if stop.descriptor in ready:
                 stopping, silent_seconds = True, 0
                 os.kill(running[FUSION].pid, signal.SIGTERM)
@@ -111,7 +113,7 @@ class Cluster:
                 if isinstance(news, dict):
                     return news
                 silent_seconds *= rank != FUSION
-        raise RunError(f"the fusion center, or every node, has not answered for {silent_seconds} s")
+        raise RunError(f"{_SILENT} for {silent_seconds} s")
 
     def close(self) -> None:
         self._children.end_all()

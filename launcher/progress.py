@@ -14,7 +14,7 @@ _PLAIN_INTERVAL = 5.0
 
 def printable(text: str) -> str:
     """Text from a file or a peer, with nothing in it that a terminal would act on."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    return "".join(c if c.isprintable() or c in "\n\u200c\u200d" else ascii(c)[1:-1] for c in text)
 
 
 class Progress:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 from typing import Any
 
 from rich import box
@@ -19,7 +20,7 @@ Summary = dict[str, Any]
 def print_summary(summary: Summary) -> None:
     plain = not sys.stdout.isatty()
     console = Console(width=200 if plain else None, markup=False, highlight=False, emoji=False)
-    parts = [*_nodes(summary), _allocation(summary), "", *_fits(summary)]
+    parts = [*_nodes(summary), _allocation(summary), *_quorum(summary), "", *_fits(summary)]
     parts += _events(summary) if summary["seed"] is None else _rates(summary)
     for part in parts:
         if isinstance(part, Table):
@@ -38,6 +39,21 @@ def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
 
 def _number(value: float | None, form: str = ".4g") -> str:
     return "-" if value is None else format(value, form)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _quorum(summary: Summary) -> list[Table | str]:
+    """A signal that reaches fewer sensors than this is missed, however strong it is."""
+    awake = [node for node in summary["nodes"] if node["bits"]]
+    floor = sum(node["weight"] * node["levels"][0] for node in awake)
+    rises = sorted((n["weight"] * (n["levels"][-1] - n["levels"][0]) for n in awake), reverse=True)
+    needed = sum(total <= summary["threshold"] for total in accumulate(rises, initial=floor))
+    if not 1 < needed <= len(awake):
+        return []
+    return [f"an alarm takes at least {needed} of the {len(awake)} transmitters"]
 
 
 def _nodes(summary: Summary) -> list[Table | str]:
@@ -89,7 +105,11 @@ def _rates(summary: Summary) -> list[Table | str]:
         for label, key in (("false alarm", "false_alarm"), ("detection", "detection"))
     ]
     heading = "predicted, all epochs" if several else "predicted"
-    return [_table([f"{measured['windows']:,} windows", heading, "measured", "95% interval"], rows)]
+    if several and expected["windows"] < measured["windows"]:
+        heading = f"predicted, last {expected['windows']:,}"
+    return [
+        _table([_counted(measured["windows"], "window"), heading, "measured", "95% interval"], rows)
+    ]
 
 
 def _fits(summary: Summary) -> list[Table | str]:
@@ -109,13 +129,14 @@ def _fits(summary: Summary) -> list[Table | str]:
 
 
 def _events(summary: Summary) -> list[Table | str]:
-    measured, predicted, count = summary["measured"], summary["predicted"], summary["event_count"]
+    measured, count = summary["measured"], summary["event_count"]
+    predicted = summary["predicted"]["all_epochs"] or summary["predicted"]
     rows = (
         [str(number), f"{event['start_s']:.10g}", f"{event['end_s']:.10g}", str(event["alarms"])]
         for number, event in enumerate(summary["events"][:_MOST_ROWS], 1)
     )
     parts: list[Table | str] = [
-        f"{count:,} event{'s' * (count != 1)} in {measured['windows']:,} windows"
+        f"{_counted(count, 'event')} in {_counted(measured['windows'], 'window')}"
         + f" ({measured['undecided']:,} with no report)" * (measured["undecided"] > 0)
         + f"; predicted per window: false alarm {predicted['false_alarm']:.3g}, "
         f"detection {predicted['detection']:.3g}"

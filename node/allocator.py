@@ -48,6 +48,7 @@ class Allocator:
         self._liveness = machine.liveness
         self._gives_up_at = math.inf if config.patience is None else now + config.patience
         self._started_at = now
+        self._resting = False
         self._conversation: Conversation[tuple[Tree, Solution]]
         self.announcement: Announcement | None = None  # of the present epoch, once it has settled
         self._enter(_FIRST_EPOCH)
@@ -92,6 +93,11 @@ class Allocator:
 
     def restart(self, period: int, now: float) -> None:
         self._join(Epoch(self.epoch.number + 1, period), now)
+
+    def rest(self, resting: bool, now: float) -> None:
+        if resting != self._resting:
+            self._resting = resting
+            self.restart(self.epoch.period, now)
 
     def stop_waiting(self, now: float) -> None:
         """The network is under way, so a neighbour that stays silent is down, not just late."""
@@ -153,8 +159,8 @@ class Allocator:
     def _demand(self) -> Demand | None:
         if self._senses.calibration is None:
             return None
-        law, sensor = self._senses.calibration.law, self._config.sensor
-        return demand_of(law, self._gain, sensor.channel_noise, self._config.settings)
+        law = None if self._resting else self._senses.calibration.law
+        return demand_of(law, self._gain, self._config.sensor.channel_noise, self._config.settings)
 
     def _announce(
         self, tree: Tree, solution: Solution, calibration: Calibration, now: float
@@ -174,6 +180,7 @@ class Allocator:
             position=sensor.position,
             gain=self._gain,
             channel_noise=sensor.channel_noise,
+            resting=self._resting,
             power=power,
             bits=bits,
             law=(float(law.scale), float(law.dof), float(law.snr)) if law else None,

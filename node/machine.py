@@ -2,11 +2,12 @@
 
     waiting ──every neighbour has answered──▶ allocating ──the solver ends──▶ settled
                                                   ▲                             │
-                                                  └── a link or the fade changes┘
+                                                  └─ a link, fade or rest changes┘
 
 It serves the fusion center's grants in every state, and stops when told that the run is over.
 """
 
+import math
 from collections.abc import Callable
 
 from node.allocator import Allocator, Senses
@@ -20,6 +21,9 @@ from protocol.liveness import Contact, Liveness
 from protocol.machine import Machine, Note
 from protocol.messages import FUSION, Announcement, Beat, Failure, Gossip, Grant, Hello, Message
 from sensemble.errors import RunError
+
+# A live source needs this long, beyond its calibration, to load its filters and time its pipe.
+_PIPE_START_SECONDS = 6.0
 
 
 class NodeMachine(Machine):
@@ -40,7 +44,9 @@ class NodeMachine(Machine):
         self._news = True  # whether the uplink has anything to act on
         self._heartbeat_at = self._tick_at = self._uplink_at = now
         self._failed_at = 0.0
-        if config.sensor.recording is None:
+        if recording := config.sensor.recording:
+            self._overdue_at = now + recording.calibrate_seconds + _PIPE_START_SECONDS
+        else:
             self.sensed(Opened(None))
             self.sensed(simulated_calibration(config.sensor, config.settings))
         self._allocator = Allocator(self, config, self._senses, now)
@@ -119,10 +125,18 @@ class NodeMachine(Machine):
             self._uplink.status_due = True
             for neighbour in self.config.neighbours:
                 self._allocator.greet(neighbour)
+            self._mention_silence(now)
             if self.failure:
                 self.outbox.append((FUSION, Failure(self.failure)))
                 self.stopped |= now > self._failed_at + 2 * self.config.settings.timeout
         self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
+
+    def _mention_silence(self, now: float) -> None:
+        recording = self.config.sensor.recording
+        if recording and recording.live and not self._senses.opened and now >= self._overdue_at:
+            self._overdue_at = math.inf
+            pipe = "standard input" if recording.path == "-" else recording.path
+            self.warn(f"too few samples have come from {pipe} to calibrate on; the network waits")
 
     def _allocate(self, now: float) -> None:
         try:
@@ -145,6 +159,7 @@ class NodeMachine(Machine):
         self._news = True
         if beat.running:
             self._allocator.stop_waiting(now)
+        self._allocator.rest(beat.resting, now)
         # `known` shows that the beat is about this allocation, and is not a late one.
         mine = self.announcement
         if (

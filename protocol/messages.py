@@ -102,6 +102,7 @@ class Announcement(NamedTuple):
     position: tuple[Real, Real] | None
     gain: Amount
     channel_noise: Positive
+    resting: bool  # it bid for nothing, as the fusion center asked
     power: Amount
     bits: Annotated[int, Field(ge=0, le=MAX_BITS)]
     law: tuple[Positive, Positive, Positive] | None  # scale, degrees of freedom, SNR
@@ -143,6 +144,7 @@ class Beat(NamedTuple):
     decided: Count
     present: Count
     period: Count  # the fade that the next window belongs to
+    resting: bool  # whether the node should bid for nothing, because its samples are missing
     origin: Real | None
     known: AllocationId | None  # the node's latest announcement here
     notices: Count  # how many of the node's notices have arrived

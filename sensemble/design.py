@@ -109,10 +109,11 @@ def roc(allocation: Allocation) -> tuple[Floats, Floats]:
 def monte_carlo(allocation: Allocation, windows: int = 100_000, seed: int = 0) -> Rates:
     """Draw every sample of this many windows, then quantize, fuse and decide.
 
-    The draws are those of `sensemble run` with the same seed.
+    The draws are those of `sensemble run` with the same seed. The gains do not fade.
     """
-    if windows < 0:
-        raise InputError(f"windows is {windows}; it cannot be negative")
+    if windows < 0 or windows % 1:
+        raise InputError(f"windows is {windows}; it should be a whole number from 0")
+    windows, seed = int(windows), int(seed)
     scenario, rule = allocation.scenario, allocation._rule
     sensors = [
         SimulatedSensor(sensor, scenario.settings, seed)

@@ -1,5 +1,6 @@
 """The keys of a scenario file, each with its type and range."""
 
+import unicodedata
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -32,11 +33,18 @@ def _within_range(value: float) -> float:
 
 
 def _name(value: Any) -> Any:
+    if isinstance(value, str):
+        return unicodedata.normalize("NFC", value)
     return str(value) if type(value) is int else value
 
 
+def is_visible(text: str) -> bool:
+    """Printable, allowing the joiners that Persian, Indic scripts and emoji need."""
+    return text.replace("\u200c", "").replace("\u200d", "").isprintable()
+
+
 def _printable(name: str) -> str:
-    if not name.strip() or not name.isprintable():
+    if not name.strip() or not is_visible(name):
         raise ValueError("should be visible text on one line")
     return name
 

@@ -14,7 +14,7 @@ from sensemble.complaints import suggestion
 from sensemble.errors import InputError
 from sensemble.formats import FORMATS
 from sensemble.randomness import generator
-from sensemble.schema import RandomTable, ScenarioTable
+from sensemble.schema import RandomTable, ScenarioTable, is_visible
 from sensemble.settings import FUSION_NAME, MAX_NODES, Recording, Sensor
 
 _RECORDING_KEYS = [each.name for each in fields(Recording) if each.name != "path"]
@@ -82,7 +82,7 @@ def _draw(random: RandomTable, count: int) -> list[dict[str, Any]]:
 
 
 def _sensor(name: str, keys: dict[str, Any], folder: Path) -> Sensor:
-    if len(name) > 64 or not name.isprintable():
+    if len(name) > 64 or not is_visible(name):
         raise InputError("name: should be at most 64 characters of visible text")
     if "snr_db" not in keys:
         raise InputError("snr_db: is missing; set it on the node or under [defaults]")

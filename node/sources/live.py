@@ -150,6 +150,7 @@ class LiveSource:
         span = 0.0, self._first * plan.window_seconds
         self._learnt = learner.learn(noise, span, estimated=False)
         self._gauge.release()
+        plan.warn_of_settling(self._warnings.append)
 
     def _next(self, drain: Drain, wanted: int) -> Windows | None:
         """The pipe's next windows, or NaN in place of those from `wanted` that are overdue."""

@@ -69,7 +69,7 @@ class Meter:
         _keep_freed_memory()
         self._rate = plan.rate
         self._gauge = gauge
-        self._dropouts = Dropouts(plan.flat, _PROMPT_RUN if live else 0, found)
+        self._dropouts = Dropouts(plan.flat, plan.zeros, _PROMPT_RUN if live else 0, found)
         self._filter = Filter(plan.design, plan.blank) if plan.blank else None
         self._cutter = Cutter(plan.length, -start * plan.rate, plan.statistic())
 

@@ -23,6 +23,7 @@ _SPARES_MEAN, _SPARES_SLOPE = 4, 32
 # Shorter runs of equal samples happen by chance in coarsely quantized noise.
 _SHORTEST_FLAT = 24
 _LONGEST_FLAT = 1 << 14
+_FLAT_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,27 @@ class Plan:
         return (self.length - self.terms) * (2 if self.is_complex else 1)
 
     @property
-    def flat(self) -> int:
-        """Equal samples that make a flat stretch. Clipping holds a value for less."""
+    def zeros(self) -> int:
+        """Zeros in a row that make a flat stretch: many recorders fill a dropout with them."""
         return min(max(_SHORTEST_FLAT, int(self.length / 2)), _LONGEST_FLAT)
+
+    @property
+    def flat(self) -> int:
+        """Other equal samples that make one. It takes longer, since clipping holds a value too."""
+        return min(max(self.zeros, int(_FLAT_SECONDS * self.rate)), _LONGEST_FLAT)
 
     @cached_property
     def blank(self) -> int:
         """Samples dropped after a start: twice the settling time if no window is lost by it."""
         settling = self.design.settling
         return max(settling, min(2 * settling, int(self.length * (1 - ENOUGH) / 2)))
+
+    def warn_of_settling(self, warn: Warn) -> None:
+        if self.blank > 2 * self.length:
+            warn(
+                f"the filters take {self.blank / self.rate:.3g} s to settle, so the node does not "
+                "report for that long after its start and after any gap"
+            )
 
     def statistic(self) -> Statistic:
         if self.template is None:

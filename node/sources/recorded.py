@@ -22,6 +22,9 @@ from sensemble.settings import MAX_WINDOWS, Sensor, Settings
 _SEARCH_SAMPLES, _SEARCH_WINDOWS = 1 << 26, 1_000
 # A quiet stretch may overhang the file by this share of its length without a warning.
 _SLIVER = 0.02
+# With less of it than this in the file, it is more likely a mistake than a short recording.
+_LEAST_OVERLAP = 0.25
+_LATE_START_SECONDS = 3_600
 
 
 class RecordedSource:
@@ -61,6 +64,8 @@ class RecordedSource:
         learner = Learner(self._plan, fitter, self._recording.track_seconds, self._warn)
         learnt = learner.learn(noise, span, estimated=quiet is None)
         self._gauge.release()
+        self._plan.warn_of_settling(self._warn)
+        self._warn_of_start()
         self._reading = self._cursor(), self._scaling_from_start(learnt)
         return Calibration(learnt.law, self._plan.window_seconds, learnt.fit)
 
@@ -90,6 +95,13 @@ class RecordedSource:
             return self._stream.start
         return 0.0 if origin is None else self._stream.start - origin
 
+    def _warn_of_start(self) -> None:
+        start = self._start
+        if start < -self._plan.window_seconds / 2:
+            self._warn(f"the {-start:.6g} s before time 0 are not decided; `start` moves the file")
+        elif start > _LATE_START_SECONDS and self._recording.start is None:
+            self._warn(f"the file starts {start:.6g} s after time 0; `start` moves it")
+
     def _quiet_windows(self, since: float, until: float) -> tuple[Windows, tuple[float, float]]:
         seconds, cursor = self._plan.window_seconds, self._cursor()
         first = math.ceil(max(since / seconds, -MAX_WINDOWS) - 1e-3)
@@ -98,7 +110,7 @@ class RecordedSource:
         noise, _ = _collect(cursor, first, end, MOST_WINDOWS)
         span = max(since, self._start), cursor.reach(until)
         named, share = f"quiet [{since:g}, {until:g}] s", (span[1] - span[0]) / (until - since)
-        if share < 0.5:
+        if share < _LEAST_OVERLAP:
             raise InputError(
                 f"{named} lies {'mostly ' * (share > 0)}outside {self._recording.path}, which "
                 f"covers {self._start:.6g} to {cursor.reach(math.inf):.6g} s"

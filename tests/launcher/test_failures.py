@@ -5,6 +5,8 @@ import random
 
 import pytest
 
+from launcher.roles import roles_of
+from node.machine import NodeMachine
 from protocol.codec import encode, pack_values
 from protocol.messages import FUSION, Announcement, Beat, Gossip, Grant, Report
 from sensemble import allocate
@@ -150,3 +152,11 @@ def test_gossip_of_the_wrong_shape_is_dropped_and_the_real_message_still_counts(
     node = run.start_all().network.nodes[0]
     assert powers(run.finish()) == powers(simulate(six()))
     assert node.rejected["malformed"] == 1
+
+
+def test_a_pipe_that_stays_silent_is_named():
+    scenario = drawn(1, defaults={"recording": "-", "format": "cu8", "sample_rate": 1e3})
+    node = NodeMachine(roles_of(scenario).nodes[0], 1, 0.0, lambda: 0.0)
+    for tick in range(60):
+        node.advance(tick / 2)
+    assert ["from standard input" in note.text for note in node.notes] == [True]

@@ -299,3 +299,62 @@ def test_the_tutorial_finds_the_events_that_it_plants(cli, tmp_path):
     assert done.returncode == 0, done.stderr
     starts = [start for start, _ in results(tmp_path / "out").events]
     assert starts == pytest.approx([340, 425, 520], abs=1)
+
+
+def test_a_sleeper_takes_over_while_the_only_transmitter_has_no_samples(cli, tmp_path):
+    """The best channel starts late, has a short gap and a long one, and ends early."""
+    best = channel(1)[10 * RATE : 170 * RATE]
+    best[95 * RATE : 99 * RATE] = best[105 * RATE : 140 * RATE] = np.nan
+    events = [*EVENTS, (180, 182)]
+    nodes = [
+        wav_node(tmp_path / "a.wav", best) | {"start": 10, "gain": 2, "snr_db": 0},
+        wav_node(tmp_path / "b.wav", channel(2, events)) | {"snr_db": -3},
+    ]
+    scenario = write_scenario(tmp_path, nodes, power_budget=0.3)
+    result = simulate(scenario, tmp_path / "simulate")
+    assert result.events == events
+    assert np.flatnonzero(result.reporting == 0).tolist() == [*range(10), *range(105, 109)]
+    assert "node a: its samples end at 170 s" in result.stderr
+    decisions = rows(tmp_path / "simulate/decisions.csv")
+    assert [decisions[w]["epoch"] for w in (114, 115, 149, 150, 169, 170)] == list("122334")
+    assert cli("run", scenario, "--out", tmp_path / "run").returncode == 0
+    assert rows(tmp_path / "run/decisions.csv") == decisions
+
+
+def test_a_signal_that_clips_is_an_event_and_not_a_flat_channel(detect):
+    samples = channel(1, events=[])
+    samples[120 * RATE : 126 * RATE] = 50 * np.sign(np.sin(np.arange(6 * RATE) / RATE * 5 + 1))
+    result = detect(samples)
+    assert result.events == [(120, 126)]
+    assert "flat" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"start": -10}, "the 10 s before time 0 are not decided"),
+        ({"start": 65}, "partly outside the file; using 65 to 100 s"),
+        ({"band": [0.5, 40]}, "s to settle"),
+    ],
+)
+def test_samples_that_go_unused_are_mentioned(detect, tmp_path, keys, words):
+    assert words in detect(wav_node(tmp_path / "a.wav", channel(1)) | keys).stderr
+
+
+def test_the_run_says_how_many_sensors_an_alarm_takes(cli, tmp_path):
+    quiet = [channel(seed, events=[]) for seed in range(3)]
+    quiet[0][120 * RATE : 123 * RATE] *= 1_000
+    for samples in quiet[:2]:
+        samples[160 * RATE : 162 * RATE] *= 1_000
+    nodes = [wav_node(tmp_path / f"{k}.wav", samples) for k, samples in enumerate(quiet)]
+    common = {"quiet": [0, 100], "snr_db": -3}
+    scenario = write_scenario(tmp_path, nodes, common, power_budget=0.9)
+    done = cli("simulate", scenario, "--out", tmp_path / "out")
+    assert "an alarm takes at least 2 of the 3 transmitters" in done.stdout
+    assert results(tmp_path / "out").events == [(160, 162)]
+
+
+def test_a_network_with_no_usable_sensor_fails(cli, tmp_path):
+    done = cli("run", write_scenario(tmp_path, [wav_node(tmp_path / "a.wav", np.ones(200 * RATE))]))
+    assert done.returncode == 1
+    assert "every sensor is left out" in done.stderr

@@ -158,6 +158,7 @@ def test_too_few_file_descriptors_are_found_before_the_start(cli):
         ("launcher", signal.SIGTERM, 143),
         ("launcher", signal.SIGKILL, -9),
         ("fusion", signal.SIGKILL, 1),
+        ("fusion", signal.SIGSTOP, 1),
         ("nodes", signal.SIGKILL, 1),
     ],
 )

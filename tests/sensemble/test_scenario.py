@@ -122,3 +122,9 @@ def test_a_path_typed_on_windows_is_found(tmp_path):
     (tmp_path / "data/a.csv").touch()
     scenario = load(tmp_path, TOP + "[defaults]\nrecording = 'data\\a.csv'\n" + NODES)
     assert scenario.sensors[0].recording.path == str(tmp_path / "data/a.csv")
+
+
+def test_a_name_is_the_same_however_its_accents_were_typed():
+    nodes = [{"name": "caf\u00e9", "snr_db": 0}, {"name": "mi\u200cravad", "snr_db": 0}]
+    links = [["cafe\u0301", "mi\u200cravad"]]
+    assert drawn(random=None, node=nodes, links=links).links == ((0, 1),)
