@@ -1,20 +1,26 @@
 """Many nodes, and many windows."""
 
 import json
-import os
 import statistics
 import subprocess
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import COMMAND, Row, medians, network, scenario_file, summary_of
+from benchmarks.harness import COMMAND, Row, medians, network, scenario_file, summary_of, timed
 from sensemble import build_scenario
 from sensemble.quantizer import separating_edges
 from sensemble.rule import Transmitter, fusion_rule
 from sensemble.simulation import simulated_law
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+# A child inherits its parent's peak, so a small process must stand between this one and the run.
+PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], capture_output=True, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def memory_per_process() -> Iterator[Row]:
@@ -82,9 +88,5 @@ def ten_times_the_windows() -> Iterator[Row]:
 
 def _time_and_peak(*arguments: object) -> tuple[float, float]:
     """The peak is the resident size of the largest process."""
-    began = time.perf_counter()
-    timer = subprocess.Popen([COMMAND, *map(str, arguments)], **QUIET)
-    _, timer.returncode, usage = os.wait4(timer.pid, 0)
-    if timer.returncode:
-        raise RuntimeError(f"sensemble {arguments} failed")
-    return time.perf_counter() - began, usage.ru_maxrss * 1024 / 1e6
+    seconds, kibibytes = timed(sys.executable, "-c", PEAK, COMMAND, *arguments)
+    return seconds, int(kibibytes) * 1024 / 1e6

@@ -146,6 +146,8 @@ class FusionMachine(Machine):
                 origins = (m.origin for m in proposal.values() if m.origin is not None)
                 self.origin = min(origins, default=None)
             if starting and self._limit() > self._ledger.decided:
+                # The beat starts the nodes' clocks, and no window should wait for the first rule.
+                self.plan.rule(self.plan.transmitters)
                 self._beat_all()
 
     def _grant(self, now: float) -> bool:

@@ -9,9 +9,10 @@ Cells = NDArray[np.uint8]
 
 
 def pack_cells(cells: Cells, bits: int) -> bytes:
-    if bits > 1:
-        cells = np.unpackbits(cells).reshape(-1, 8)[:, 8 - bits :]
-    return np.packbits(cells).tobytes()
+    stream = np.empty((len(cells), bits), np.uint8)
+    for place in range(bits):
+        stream[:, place] = cells & (1 << bits - 1 - place)
+    return np.packbits(stream).tobytes()
 
 
 def unpack_cells(payload: bytes, bits: int, windows: int) -> Cells:

@@ -13,6 +13,8 @@ from sensemble.settings import Settings
 
 # The best cells stop moving as the signal weakens, while the arithmetic only gets noisier.
 _LEAST_DEFLECTION = 0.05
+# On a long batch, comparing with every edge beats a binary search and its mispredicted branches.
+_MOST_COMPARED_EDGES = 127
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +29,12 @@ class Quantizer:
         return len(self.edges).bit_length()
 
     def cells(self, statistics: Floats) -> NDArray[np.uint8]:
-        if len(self.edges) == 1:
-            return np.asarray(statistics > self.edges[0]).view(np.uint8)
-        return np.searchsorted(self.edges, statistics).astype(np.uint8)
+        if len(self.edges) > min(_MOST_COMPARED_EDGES, len(statistics) // 16):
+            return np.searchsorted(self.edges, statistics).astype(np.uint8)
+        cells = np.zeros(len(statistics), np.uint8)
+        for edge in self.edges:
+            cells += (statistics > edge).view(np.uint8)
+        return cells
 
 
 def edges_for(law: Law, bits: int, settings: Settings) -> Floats:

@@ -61,3 +61,14 @@ def test_the_papers_quantizer_is_uniform_over_twice_the_half_range(law, low):
     assert quantizer.edges - low == pytest.approx([1.5, 3.0, 4.5])
     assert quantizer.levels - low == pytest.approx([0.75, 2.25, 3.75, 5.25])
     assert quantizer.cells(np.array([-9, low + 2, 1e9])).tolist() == [0, 1, 3]
+
+
+@pytest.mark.parametrize("bits", [1, 3, 7, 8])
+@pytest.mark.parametrize("windows", [1, 5_000])
+def test_a_cell_is_the_number_of_edges_below_the_statistic(bits, windows):
+    law = EnergyLaw(1.0, 10, 0.4)
+    quantizer = quantizer_for(law, edges_for(law, bits, FITTED), 0.0, FITTED)
+    rng = np.random.default_rng(0)
+    statistics = rng.choice([*quantizer.edges, *rng.uniform(0, 80, 500)], windows)
+    expected = (statistics[:, None] > quantizer.edges).sum(axis=1)
+    assert np.array_equal(quantizer.cells(statistics), expected)
