@@ -87,8 +87,10 @@ def summarize(machine: FusionMachine, plan: Plan, history: History) -> dict[str,
 def _allocation(plan: Plan) -> dict[str, Any]:
     """After a partition there are several groups; the headline figures are the largest one's."""
     members = plan.members.values()
-    groups = sorted({member.agreement for member in members}, key=lambda g: (-g.size, g.id))
-    largest = [member for member in members if member.agreement == groups[0]]
+    # By id, since nodes on different CPUs can differ in the last digit of their price.
+    agreements = {member.agreement.id: member.agreement for member in members}
+    groups = sorted(agreements.values(), key=lambda group: (-group.size, group.id))
+    largest = [member for member in members if member.agreement.id == groups[0].id]
     return {
         "price": groups[0].price,
         "iterations": groups[0].iterations,

@@ -1,3 +1,4 @@
+import itertools
 import json
 import math
 import struct
@@ -5,6 +6,7 @@ import struct
 import numpy as np
 import pytest
 
+from node.solvers import flood
 from protocol.codec import encode
 from protocol.messages import FUSION, Announcement, Gossip, Hello
 from sensemble import allocate as central
@@ -185,3 +187,15 @@ def test_a_failure_of_algorithm_1_names_its_cause(constants, cause):
     scenario = drawn(4, scheme="paper", solver="dual-ascent", dual_ascent=constants)
     with pytest.raises(RunError, match=cause):
         simulate(scenario)
+
+
+def test_nodes_whose_cpus_round_the_price_differently_are_still_one_group(monkeypatch):
+    solved, ulps = flood.optimal_powers, itertools.count()
+
+    def on_another_cpu(demands, share):
+        price, found = solved(demands, share)
+        return price + next(ulps) * np.spacing(price), found
+
+    monkeypatch.setattr(flood, "optimal_powers", on_another_cpu)
+    groups = simulate(drawn(solver="flood"))["allocation"]["groups"]
+    assert [group["nodes"] for group in groups] == [10]

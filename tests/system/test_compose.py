@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.support.results import assert_same_decisions, summary
+
 pytestmark = [pytest.mark.system, pytest.mark.timeout(600)]
 
 CHECKOUT = Path(__file__).parents[2]
@@ -81,6 +83,7 @@ def fresh_clone(folder):
 
 def up(podman, folder):
     done = podman.run("podman-compose", "up", cwd=folder, timeout=300)
+    print(done.stdout, done.stderr)  # shown only if the test fails
     return done.stdout + done.stderr
 
 
@@ -92,13 +95,6 @@ def containers(podman):
 
 def mounts(container):
     return {mount["Destination"]: mount for mount in container["Mounts"]}
-
-
-def results(folder):
-    summary = json.loads((folder / "summary.json").read_text())
-    shares = [(node["name"], node["power"], node["bits"]) for node in summary["nodes"]]
-    rows = [row.rpartition(",")[0] for row in (folder / "decisions.csv").read_text().splitlines()]
-    return shares, summary["threshold"], summary["measured"], rows
 
 
 def assert_confined(podman, services):
@@ -121,16 +117,15 @@ def test_a_fresh_clone_comes_up_twice_and_decides_as_run_does(podman, tmp_path, 
     clone = fresh_clone(tmp_path / "clone")
     cli("run", "--out", tmp_path / "expected")
 
-    printed = up(podman, clone)
-    assert "false alarm" in printed, printed
-    assert results(clone / "out") == results(tmp_path / "expected")
+    assert "false alarm" in up(podman, clone)
+    assert_same_decisions(clone / "out", tmp_path / "expected")
     services = containers(podman)
     assert len(services) == 12
     assert_confined(podman, services)
 
-    printed = up(podman, clone)
-    assert results(clone / "out/earlier-1") == results(tmp_path / "expected"), printed
-    assert results(clone / "out") == results(tmp_path / "expected")
+    up(podman, clone)
+    assert_same_decisions(clone / "out/earlier-1", tmp_path / "expected")
+    assert_same_decisions(clone / "out", tmp_path / "expected")
 
     as_user = {"user": USER, "group": USER, "extra_groups": [], "cwd": clone, "check": True}
     subprocess.run(["sh", "-c", "cat out/summary.json >/dev/null && rm -r out"], **as_user)
@@ -159,9 +154,9 @@ def test_each_recording_is_mounted_only_in_its_own_container(podman, tmp_path, c
     cli("run", scenario, "--out", tmp_path / "expected")
     cli("deploy", scenario, "--out", tmp_path / "site", umask=0o077)
 
-    printed = up(podman, tmp_path / "site")
-    assert results(tmp_path / "site/out") == results(tmp_path / "expected"), printed
-    events = json.loads((tmp_path / "site/out/summary.json").read_text())["events"]
+    up(podman, tmp_path / "site")
+    assert_same_decisions(tmp_path / "site/out", tmp_path / "expected")
+    events = summary(tmp_path / "site/out")["events"]
     assert any(event["start_s"] <= 41 <= event["end_s"] for event in events)
     services = containers(podman)
     seen = {
@@ -194,13 +189,13 @@ def test_sigterm_ends_every_container_cleanly_and_a_new_deployment_takes_over(
     assert time.monotonic() - began < 50
     running.wait(60)
     assert {c["State"]["ExitCode"] for c in containers(podman).values()} == {0}
-    assert json.loads((site / "out/summary.json").read_text())["complete"] is False
+    assert summary(site / "out")["complete"] is False
 
     # The volumes still hold the old bundles, and the new folder is root's again.
     shutil.rmtree(site / "out")
     cli("deploy", scenario, "--out", site, "--windows", 50, "--replace")
-    printed = up(podman, site)
-    assert len(results(site / "out")[-1]) == 1 + 50, printed
+    up(podman, site)
+    assert summary(site / "out")["measured"]["windows"] == 50
 
 
 def test_the_compose_files_follow_the_schema(sandbox, tmp_path, cli):

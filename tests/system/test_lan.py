@@ -1,12 +1,12 @@
 """Starting a network on several hosts, and breaking it."""
 
-import json
 import re
 import signal
 import time
 
 import pytest
 
+from tests.support.results import assert_same_allocation, assert_same_decisions, summary
 from tests.system.lan import BUDGET, HOSTS, NAMES, NODES, SCENARIO, Lan, rows
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(300)]
@@ -17,18 +17,6 @@ def lan(sandbox, tmp_path):
     yield Lan(sandbox, tmp_path)
     for log in sorted(tmp_path.glob("*.log")):  # shown only if the test failed
         print(f"--- {log.name}\n{log.read_text()}")
-
-
-def decisions(folder):
-    return [(r["window"], r["statistic"], r["threshold"], r["decision"]) for r in rows(folder)]
-
-
-def summary(folder):
-    return json.loads((folder / "summary.json").read_text())
-
-
-def allocation(folder):
-    return [(node["name"], node["power"], node["bits"]) for node in summary(folder)["nodes"]]
 
 
 def stop_all(processes):
@@ -50,9 +38,7 @@ def test_launch_over_ssh_decides_as_run_does_and_keeps_earlier_results(lan):
         assert lan.launch(ssh).wait(120) == 0
         lan.until(lan.only_sshd_is_left)
     for folder in (lan.out, lan.out / "earlier-1"):
-        assert allocation(folder) == allocation(expected)
-        assert decisions(folder) == decisions(expected)
-        assert summary(folder)["measured"] == summary(expected)["measured"]
+        assert_same_decisions(folder, expected)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "killed"])
@@ -96,7 +82,7 @@ def test_a_killed_node_is_left_out_within_three_seconds_and_rejoins(lan):
     processes["b"] = lan.start("b")
     lan.reporting(4, after=second)
     stop_all(processes)
-    assert allocation(lan.out) == allocation(lan.expected(0))
+    assert_same_allocation(lan.out, lan.expected(0))
     assert_each_window_once(lan.out)
     assert all(row["decision"] for row in rows(lan.out))
 
@@ -125,7 +111,7 @@ def test_each_side_of_a_partition_takes_its_share_and_they_merge_again(lan):
     lan.until(lambda: len(rows(lan.out)) > decided + 100)
     lan.reporting(4, after=split)
     stop_all(processes)
-    assert allocation(lan.out) == allocation(lan.expected(0))
+    assert_same_allocation(lan.out, lan.expected(0))
     assert summary(lan.out)["predicted"]["all_epochs"]["worst_false_alarm"] <= 0.1
     assert_each_window_once(lan.out)
 
@@ -138,7 +124,7 @@ def test_losing_a_fifth_of_all_packets_changes_no_allocation(lan):
     assert processes["fusion"].wait(240) == 0
     print(f"finished in {time.monotonic() - began:.1f} s under loss")
     expected = lan.expected(2_000)
-    assert allocation(lan.out) == allocation(expected)
+    assert_same_allocation(lan.out, expected)
     assert len(rows(lan.out)) == 2_000
     rules = lan.sandbox.run("ip", "netns", "exec", "a", "nft", "list", "ruleset").stdout
     assert int(re.search(r"packets (\d+)", rules)[1]) > 10
@@ -157,8 +143,7 @@ def test_the_fusion_center_resumes_after_a_kill_that_tore_its_last_line(lan):
     assert [process.wait(120) for process in processes.values()] == [0] * len(HOSTS)
     expected = lan.expected(1_000)
     assert "resuming" in lan.log("fusion")
-    assert decisions(lan.out) == decisions(expected)
-    assert summary(lan.out)["measured"] == summary(expected)["measured"]
+    assert_same_decisions(lan.out, expected)
     assert len({row["epoch"] for row in rows(lan.out)}) > 1
 
 
