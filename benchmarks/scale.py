@@ -32,9 +32,11 @@ def memory_per_process() -> Iterator[Row]:
             log = out / "decisions.csv"
             while run.poll() is None and not (log.exists() and log.stat().st_size > 20_000):
                 time.sleep(0.2)
-            sizes = list(map(_pss, json.loads((out / "processes.json").read_text()).values()))
+            pids = json.loads((out / "processes.json").read_text())
+            sizes = {name: _pss(pid) for name, pid in pids.items()}
             run.terminate()
-    measured = f"mean {statistics.mean(sizes):.1f} MB, most {max(sizes):.1f} MB"
+    mean, fusion = statistics.mean(sizes.values()), sizes.pop("fusion")
+    measured = f"mean {mean:.1f} MB; largest node {max(sizes.values()):.1f}; fusion {fusion:.1f}"
     yield "memory per process (PSS), 100 nodes", measured, "≤ 15 MB"
 
 

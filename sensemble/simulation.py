@@ -60,7 +60,8 @@ class SimulatedSensor:
         for start in range(0, self._samples, _BLOCK_SAMPLES):
             signal = self._signal(start, min(start + _BLOCK_SAMPLES, self._samples))
             samples = rng.standard_normal((len(signal), size))
-            samples += np.multiply.outer(signal, present)
+            # A constant signal is one row for all: a second array of this size costs page faults.
+            samples += np.multiply.outer(signal if self._template else signal[:1], present)
             if self._matched:
                 total += np.einsum("n,nw->w", signal, samples)
             else:
