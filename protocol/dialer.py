@@ -1,16 +1,14 @@
 """The sending side: one PUSH socket to one peer, which also knows why it cannot get through."""
 
-import contextlib
 import socket
 import sys
 import threading
-from collections.abc import Callable
 
 import zmq
 
 from protocol.endpoint import KeyPair, Peer
 from protocol.listener import is_literal
-from protocol.monitor import HANDSHAKE_FAILED, LossGauge, Monitor
+from protocol.monitor import HANDSHAKE_FAILED, LossGauge, Monitor, borrow
 from sensemble.address import join_address, split_address
 
 _REDIAL_SECONDS = 2.5
@@ -65,7 +63,7 @@ class Dialer:
         for event, value in self._monitor.events() if self._monitor else ():
             self._on_event(event, value)
         if self._connected:
-            _borrow(self._descriptor, lambda connection: self._gauge.read(connection, now))
+            borrow(self._descriptor, lambda connection: self._gauge.read(connection, now))
         if self._lookup and not self._lookup.is_alive():
             self._lookup, self._attempts = None, self._attempts + 1
             if self._hosts and not self._connected:
@@ -92,7 +90,7 @@ class Dialer:
         if event == zmq.EVENT_CONNECTED:
             self._connected, self._descriptor = True, value
             self._gauge.reconnected()
-            _borrow(value, _retransmit_promptly)
+            borrow(value, _retransmit_promptly)
         elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
             self.problem, self._failed_handshakes = ONE_WAY, 0
         elif event == zmq.EVENT_DISCONNECTED:
@@ -143,13 +141,3 @@ def _retransmit_promptly(connection: socket.socket) -> None:
     if sys.platform == "linux":
         connection.setsockopt(socket.IPPROTO_TCP, _TCP_THIN_LINEAR_TIMEOUTS, 1)
         connection.setsockopt(socket.IPPROTO_TCP, _TCP_RTO_MAX_MS, 1_000)  # from Linux 6.15
-
-
-def _borrow(descriptor: int, use: Callable[[socket.socket], None]) -> None:
-    """The connection is libzmq's, which may have closed it since it gave the descriptor."""
-    with contextlib.suppress(OSError):
-        connection = socket.socket(fileno=descriptor)
-        try:
-            use(connection)
-        finally:
-            connection.detach()

@@ -69,6 +69,8 @@ class Driver:
         tend_at = clock() + _TEND_SECONDS / 5
         while True:
             now = clock()
+            if now >= tend_at:
+                self._credit_unread(now)
             machine.advance(now)
             if now >= tend_at:
                 tend_at = now + _TEND_SECONDS
@@ -108,6 +110,13 @@ class Driver:
             refusal = self._machine.receive(sender, data, now)
             if refusal and isinstance(refusal, OtherVersion):
                 self._versions[sender] = refusal.version
+
+    def _credit_unread(self, now: float) -> None:
+        """On a busy machine libzmq's I/O thread can fall seconds behind. That is not silence."""
+        liveness = self._machine.liveness
+        for rank, contact in liveness.contacts.items():
+            if now > contact.heard_at + liveness.interval and self._listener.has_unread(rank):
+                contact.heard_at = now
 
     def _tend(self, now: float) -> None:
         for rank, dialer in self._dialers.items():

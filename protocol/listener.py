@@ -10,7 +10,7 @@ from zmq.utils import z85
 
 from protocol.codec import MAX_MESSAGE_BYTES
 from protocol.endpoint import Endpoint
-from protocol.monitor import HANDSHAKE_FAILED, Monitor
+from protocol.monitor import HANDSHAKE_FAILED, Monitor, borrow
 from sensemble.address import split_address
 from sensemble.errors import RunError
 
@@ -18,6 +18,7 @@ from sensemble.errors import RunError
 MAX_FRAME_BYTES = 8 * MAX_MESSAGE_BYTES
 _BURST = 256
 _NOBLOCK, _POLLIN, _EVENTS = int(zmq.NOBLOCK), int(zmq.POLLIN), zmq.EVENTS
+_SRCFD = int(zmq.SRCFD)
 
 
 def is_literal(host: str) -> bool:
@@ -72,6 +73,8 @@ class Listener:
         pull.maxmsgsize, pull.rcvhwm = MAX_FRAME_BYTES, 64
         pull.tcp_keepalive, pull.tcp_keepalive_idle = 1, 60
         self._monitor = Monitor(pull, HANDSHAKE_FAILED)
+        self._port = server.getsockname()[1]
+        self._connections: dict[int, int] = {}  # by rank, the descriptor of its latest message
         server.setblocking(False)
         pull.use_fd = server.detach()
         pull.bind("tcp://127.0.0.1:*")  # the address is ignored in favour of the descriptor
@@ -103,7 +106,9 @@ class Listener:
                     while receive(_NOBLOCK, False).more:
                         pass
                 else:
-                    messages.append((int(frame.get("User-Id")), frame.bytes))
+                    rank = int(frame.get("User-Id"))
+                    self._connections[rank] = int(frame.get(_SRCFD))
+                    messages.append((rank, frame.bytes))
                 # Asking is cheaper than the exception from one receive too many.
                 self.drained = not int(self._socket.get(_EVENTS)) & _POLLIN
                 if self.drained:
@@ -111,6 +116,16 @@ class Listener:
         except zmq.Again:
             self.drained = True
         return messages
+
+    def has_unread(self, rank: int) -> bool:
+        """Whether the kernel holds bytes from this peer that libzmq has yet to take."""
+
+        def peek(connection: socket.socket) -> bool:
+            # A closed connection's descriptor may by now belong to any other socket.
+            accepted_here = connection.getsockname()[1:2] == (self._port,)
+            return accepted_here and bool(connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT))
+
+        return rank in self._connections and bool(borrow(self._connections[rank], peek))
 
     def close(self) -> None:
         self._monitor.close()

@@ -1,9 +1,12 @@
 """Watching a connection: ZeroMQ's events, and the kernel's count of lost packets."""
 
+import contextlib
 import itertools
 import socket
 import struct
 import sys
+from collections.abc import Callable
+from typing import TypeVar
 
 import zmq
 
@@ -15,11 +18,23 @@ HANDSHAKE_FAILED = (
 
 
 _SERIALS = itertools.count()
+_Result = TypeVar("_Result")
 
 # From Linux's tcp_info: unacked, total_retrans, data_segs_out and dsack_dups.
 _TCP_INFO = struct.Struct("=24xI72xI52xI56xI")
 _HALF_LIFE_SECONDS = 30.0
 _LOSSY_SHARE = 0.04
+
+
+def borrow(descriptor: int, use: Callable[[socket.socket], _Result]) -> _Result | None:
+    """The connection is libzmq's, which may have closed it since it gave the descriptor."""
+    with contextlib.suppress(OSError):
+        connection = socket.socket(fileno=descriptor)
+        try:
+            return use(connection)
+        finally:
+            connection.detach()
+    return None
 
 
 class Monitor:
