@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
-from node.sources.noise import Fitter
-from node.sources.recorded import RecordedSource
-from node.sources.statistic import Statistic
-from sensemble.settings import Recording, Sensor, Settings
+from sensemble.node.sensing.noise import Fitter
+from sensemble.node.sensing.recorded import RecordedSource
+from sensemble.node.sensing.statistic import Statistic
+from sensemble.recording import Recording
+from sensemble.settings import Sensor, Settings
 
 TARGETS = (1e-2, 1e-3)
 

@@ -7,12 +7,12 @@ from typing import Any
 import networkx
 
 from benchmarks.harness import Row, network
-from fusion.recorder import Recorder
-from launcher.memory import MemoryNetwork
-from launcher.roles import roles_of
-from protocol.codec import encode
-from protocol.messages import Gossip, Message
 from sensemble import Scenario, build_scenario
+from sensemble.fusion.storage.recorder import Recorder
+from sensemble.launcher.runtime.memory import MemoryNetwork
+from sensemble.launcher.runtime.roles import roles_of
+from sensemble.protocol.codec import encode
+from sensemble.protocol.messages import Gossip, Message
 
 NETWORKS = [
     *(("ring", nodes) for nodes in (10, 100)),

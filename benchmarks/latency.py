@@ -11,12 +11,12 @@ import numpy as np
 
 from benchmarks import floors
 from benchmarks.harness import Row, beside, network, timed
-from fusion.recorder import Recorder
-from launcher.cluster import Cluster
-from launcher.roles import roles_of
-from launcher.signals import StopSignals
-from node.reporter import Reporter
 from sensemble import build_scenario
+from sensemble.fusion.storage.recorder import Recorder
+from sensemble.launcher.runtime.cluster import Cluster
+from sensemble.launcher.runtime.roles import roles_of
+from sensemble.launcher.runtime.signals import StopSignals
+from sensemble.node.reporter import Reporter
 
 WINDOWS, PACE = 1_000, 0.005
 
@@ -34,7 +34,7 @@ def measure() -> Iterator[Row]:
 def _percentiles() -> list[float]:
     """The forked processes note both times in shared memory, on the machine's one clock."""
     ended, decided = np.frombuffer(mmap.mmap(-1, 16 * WINDOWS)).reshape(2, WINDOWS)
-    reports, drain = Reporter.reports, Recorder.drain
+    reports, store = Reporter.reports, Recorder.store
 
     def noting_ends(reporter: Reporter, supply: Any, now: float) -> Any:
         made = reports(reporter, supply, now)
@@ -43,16 +43,16 @@ def _percentiles() -> list[float]:
                 ended[window] = max(ended[window], supply.due_at(window))
         return made
 
-    def noting_decisions(recorder: Recorder, machine: Any) -> None:
-        for decisions in machine.decisions:
+    def noting_decisions(recorder: Recorder, output: Any, machine: Any) -> None:
+        for decisions in output.store:
             decided[decisions.first : decisions.stop] = time.monotonic()
-        drain(recorder, machine)
+        store(recorder, output, machine)
 
     cluster = Cluster(roles_of(build_scenario(**network(windows=WINDOWS)), PACE), None, False)
     try:
         with (
             mock.patch.object(Reporter, "reports", noting_ends),
-            mock.patch.object(Recorder, "drain", noting_decisions),
+            mock.patch.object(Recorder, "store", noting_decisions),
         ):
             cluster.start()
         cluster.supervise(lambda update: None, StopSignals([]))

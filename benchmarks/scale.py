@@ -10,8 +10,8 @@ from pathlib import Path
 
 from benchmarks.harness import COMMAND, Row, medians, network, scenario_file, summary_of, timed
 from sensemble import build_scenario
-from sensemble.quantizer import separating_edges
-from sensemble.rule import Transmitter, fusion_rule
+from sensemble.decision.quantizer import separating_edges
+from sensemble.decision.rule import Transmitter, fusion_rule
 from sensemble.simulation import simulated_law
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -1,8 +1,8 @@
 """Says when a network is nearly blind, and why."""
 
-from fusion.plan import Plan
 from sensemble.channel import cost_of_bits
-from sensemble.rule import Rule
+from sensemble.decision.rule import Rule
+from sensemble.fusion.plan import Plan
 from sensemble.settings import Settings
 
 # Blind means detecting less than this share of what guessing at the target would miss.

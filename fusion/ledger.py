@@ -7,34 +7,11 @@ no report is decoded with the wrong quantizer, and no window mixes two allocatio
 from collections import deque
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fusion.plan import Plan, Ranks
-from protocol.bits import Cells, unpack_cells
-from protocol.codec import Refused
-from protocol.messages import Report
-from sensemble.laws import Floats
-from sensemble.rule import Rule
-
-
-@dataclass(frozen=True, eq=False)
-class Decisions:
-    """Consecutive windows with the same reporters. With none, nothing was decided."""
-
-    first: int
-    statistics: Floats
-    plan: Plan
-    reporters: Ranks
-    rule: Rule
-
-    @property
-    def stop(self) -> int:
-        return self.first + len(self.statistics)
-
-    @property
-    def alarms(self) -> NDArray[np.bool_]:
-        return self.statistics > self.rule.point.threshold
+from sensemble.fusion.judge import Reports
+from sensemble.fusion.plan import Plan, Ranks
+from sensemble.protocol.bits import Cells, unpack_cells
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.messages import Report
 
 
 @dataclass
@@ -54,7 +31,7 @@ class Account:
 class Batch:
     stop: int
     plan: Plan
-    rule: Rule
+    trim: float
     accounts: dict[int, Account]
 
 
@@ -65,7 +42,7 @@ class Ledger:
 
     def open(self, stop: int, plan: Plan, reporters: Ranks) -> Batch:
         accounts = {rank: Account(self.granted) for rank in reporters}
-        self.batches.append(Batch(stop, plan, plan.rule(reporters), accounts))
+        self.batches.append(Batch(stop, plan, plan.rule(reporters).trim, accounts))
         self.granted = stop
         return self.batches[-1]
 
@@ -96,7 +73,7 @@ class Ledger:
         for batch, account in self.owing(rank):
             account.add(batch.stop, None)
 
-    def decide(self, limit: int) -> Decisions | None:
+    def take(self, limit: int) -> Reports | None:
         """The next windows, before `limit`, for which everyone has answered."""
         if not self.batches or self.decided >= limit:
             return None
@@ -104,20 +81,14 @@ class Ledger:
         if not all(account.pieces for account in batch.accounts.values()):
             return None
         stop = min([limit, batch.stop, *(a.pieces[0][1] for a in batch.accounts.values())])
-        statistics, reporters = np.zeros(stop - first), []
-        for (rank, account), part in zip(
-            batch.accounts.items(), batch.rule.contributions, strict=True
-        ):
+        reported = {}
+        for rank, account in batch.accounts.items():
             start, end, cells = account.pieces[0]
             if cells is not None:
-                statistics += part.term.values.take(cells[first - start : stop - start])
-                reporters.append(rank)
+                reported[rank] = cells[first - start : stop - start]
             if end == stop:
                 account.pieces.popleft()
         self.decided = stop
         if stop == batch.stop:
             self.batches.popleft()
-        rule = batch.rule
-        if len(reporters) < len(batch.accounts):
-            rule = batch.plan.rule(tuple(reporters), rule.trim)
-        return Decisions(first, statistics, batch.plan, tuple(reporters), rule)
+        return Reports(first, stop, batch.plan, batch.trim, tuple(reported), (*reported.values(),))

@@ -10,21 +10,31 @@ because a heartbeat tells the nodes that they may forget those windows.
 
 from collections.abc import Callable
 
-from fusion.config import FusionConfig, Progress
-from fusion.ledger import Account, Batch, Decisions, Ledger
-from fusion.notices import clock_notices, end_notices, fresh_notices
-from fusion.plan import Plan
-from fusion.rest import resting_at
-from fusion.roster import Member, Roster
-from fusion.schedule import next_batch
-from protocol.codec import Refused
-from protocol.liveness import Liveness
-from protocol.machine import Machine, Note
-from protocol.messages import NEVER, Announcement, Beat, Failure, Grant, Message, Report, Status
 from sensemble.channel import fade_period
+from sensemble.fusion.config import FusionConfig, Progress
+from sensemble.fusion.grants import next_batch
+from sensemble.fusion.judge import Decisions, Judge
+from sensemble.fusion.ledger import Account, Batch, Ledger
+from sensemble.fusion.membership import Member, Roster
+from sensemble.fusion.notices import clock_notices, end_notices, fresh_notices
+from sensemble.fusion.plan import Plan
+from sensemble.fusion.rest import resting_at
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.liveness import Liveness
+from sensemble.protocol.machine import Machine, Note
+from sensemble.protocol.messages import (
+    NEVER,
+    Announcement,
+    Beat,
+    Failure,
+    Grant,
+    Message,
+    Report,
+    Status,
+)
 
 
-class FusionMachine(Machine):
+class FusionMachine(Machine[Decisions]):
     def __init__(
         self,
         config: FusionConfig,
@@ -39,10 +49,10 @@ class FusionMachine(Machine):
         )
         self._roster = Roster(self.liveness.contacts, config.settings)
         self._ledger = Ledger(progress.decided)
+        self._judge = Judge()
         self.members = self._roster.members
         self.plan: Plan | None = None
         self.origin = progress.origin
-        self.decisions: list[Decisions] = []
         self.finished = False
         self.failure: str | None = None
         self._epoch = progress.epoch
@@ -198,17 +208,17 @@ class FusionMachine(Machine):
             self.liveness.incarnation,
             account.serial,
             batch.plan.members[rank].agreement.id,
-            batch.rule.trim,
+            batch.trim,
             account.next,
             batch.stop - account.next,
         )
         self.outbox.append((rank, grant))
 
     def _decide(self) -> bool:
-        decisions = self._ledger.decide(self._limit())
+        decisions = self._ledger.take(self._limit())
         if decisions is None:
             return False
-        self.decisions.append(decisions)
+        self.unstored += self._judge.decide(decisions)
         plan = decisions.plan
         for rank in sorted({*plan.transmitters, *plan.resting} - set(decisions.reporters)):
             member = self.members[rank]

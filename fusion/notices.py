@@ -2,8 +2,8 @@
 
 import math
 
-from fusion.roster import Member
-from protocol.messages import Status
+from sensemble.fusion.membership import Member
+from sensemble.protocol.messages import Status
 
 # One late message looks like a slow clock, so it takes this many in a row.
 _CLOCK_STRIKES = 4

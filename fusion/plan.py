@@ -4,11 +4,11 @@ import math
 from collections.abc import Mapping
 from functools import lru_cache
 
-from fusion.config import FusionConfig
-from protocol.messages import Announcement
+from sensemble.decision.rule import Rule, Transmitter, fusion_rule
 from sensemble.errors import InputError
+from sensemble.fusion.config import FusionConfig
 from sensemble.laws import law_of
-from sensemble.rule import Rule, Transmitter, fusion_rule
+from sensemble.protocol.messages import Announcement
 
 Ranks = tuple[int, ...]
 
@@ -26,7 +26,12 @@ class Plan:
         self.period = first.agreement.id.epoch.period
         self.window_seconds = first.window_seconds
         self._transmitters = {
-            rank: Transmitter(law_of(config.settings.detector, *member.law), member.edges)
+            rank: Transmitter(
+                law_of(config.settings.detector, *member.law),
+                member.edges,
+                member.bit_error_rate,
+                member.code,
+            )
             for rank, member in self.members.items()
             if member.bits and member.law
         }
@@ -34,12 +39,18 @@ class Plan:
         self.resting = {rank for rank, member in self.members.items() if member.resting}
         usable = {rank for rank, member in self.members.items() if member.law and member.gain}
         self.sleepers = usable - self.resting - set(self.transmitters)
+        self._best: dict[Ranks, Rule] = {}
         self._check_windows()
 
     def rule(self, ranks: Ranks, trim: float | None = None) -> Rule:
         """The rule for just these transmitters; with their best trim, unless it is given."""
+        if trim is not None and (best := self._best.get(ranks)) and best.trim == trim:
+            return best
         transmitters = tuple(self._transmitters[rank] for rank in ranks)
-        return _remembered_rule(transmitters, self._config.settings, len(self._config.names), trim)
+        rule = _remembered_rule(transmitters, self._config.settings, len(self._config.names), trim)
+        if trim is None:
+            self._best = {ranks: rule}
+        return rule
 
     def _check_windows(self) -> None:
         names, first = self._config.names, next(iter(self.members))

@@ -5,11 +5,13 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from fusion.config import FusionConfig
-from fusion.machine import FusionMachine
-from fusion.recorder import Recorder
-from protocol.driver import Driver, new_incarnation
-from protocol.endpoint import Endpoint
+from sensemble.fusion.config import FusionConfig
+from sensemble.fusion.judge import Decisions
+from sensemble.fusion.machine import FusionMachine
+from sensemble.fusion.storage.recorder import Recorder
+from sensemble.protocol.machine import Output
+from sensemble.protocol.transport.driver import Driver, new_incarnation
+from sensemble.protocol.transport.endpoint import Endpoint
 
 
 def run_fusion(
@@ -25,8 +27,8 @@ def run_fusion(
         config, new_incarnation(), time.monotonic(), time.time, recorder.progress
     )
 
-    def before_sending() -> None:
-        recorder.drain(machine)
+    def before_sending(output: Output[Decisions]) -> None:
+        recorder.store(output, machine)
         observe(machine)
 
     driver = Driver(machine, endpoint, server, config.settings.timeout)

@@ -6,8 +6,8 @@ every node has read far enough, so that it does not depend on timing.
 
 from collections.abc import Mapping
 
-from fusion.plan import Plan
-from protocol.messages import Status
+from sensemble.fusion.plan import Plan
+from sensemble.protocol.messages import Status
 from sensemble.settings import Settings
 
 _LONG_GAP = 16

@@ -4,15 +4,15 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from fusion.diagnosis import blindness
-from fusion.machine import FusionMachine
-from fusion.plan import Plan
-from fusion.roster import Member
-from protocol.messages import Announcement
+from sensemble.allocation.central import NodeAllocation, node_allocation
 from sensemble.channel import capacity_bits
-from sensemble.design import NodeAllocation, node_allocation
-from sensemble.fused import OperatingPoint
-from sensemble.rule import Contribution
+from sensemble.decision.fused import OperatingPoint
+from sensemble.decision.rule import Contribution
+from sensemble.fusion.diagnosis import blindness
+from sensemble.fusion.machine import FusionMachine
+from sensemble.fusion.membership import Member
+from sensemble.fusion.plan import Plan
+from sensemble.protocol.messages import Announcement
 
 FORMAT = 1
 _SETTINGS = (

@@ -7,15 +7,18 @@ that it hears of. So an epoch that finishes had a fixed set of links, agreed at 
 import math
 from dataclasses import dataclass
 
-from node.config import NodeConfig
-from node.gossip import Conversation
-from node.solvers.allocation import Bidder, allocate
-from node.solvers.exchange import Solution
-from node.solvers.tree import Tree
-from node.sources.source import Calibration
-from protocol.codec import Refused
-from protocol.machine import Machine, Note
-from protocol.messages import (
+from sensemble.allocation.demand import Demand, demand_of
+from sensemble.channel import faded_gain, whole_bits
+from sensemble.decision.quantizer import edges_for
+from sensemble.node.config import NodeConfig
+from sensemble.node.gossip import Conversation
+from sensemble.node.sensing.source import Calibration
+from sensemble.node.solvers.allocation import Bidder, allocate
+from sensemble.node.solvers.exchange import Solution
+from sensemble.node.solvers.tree import Tree
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.machine import Machine, Note
+from sensemble.protocol.messages import (
     MAX_TRACE,
     Agreement,
     AllocationId,
@@ -24,9 +27,6 @@ from protocol.messages import (
     Gossip,
     Hello,
 )
-from sensemble.channel import faded_gain, whole_bits
-from sensemble.demand import Demand, demand_of
-from sensemble.quantizer import edges_for
 
 _FIRST_EPOCH = Epoch(1, 0)
 
@@ -43,7 +43,9 @@ class Senses:
 
 
 class Allocator:
-    def __init__(self, machine: Machine, config: NodeConfig, senses: Senses, now: float) -> None:
+    def __init__(
+        self, machine: Machine[None], config: NodeConfig, senses: Senses, now: float
+    ) -> None:
         self._machine, self._config, self._senses = machine, config, senses
         self._liveness = machine.liveness
         self._gives_up_at = math.inf if config.patience is None else now + config.patience

@@ -5,8 +5,8 @@ from itertools import islice
 
 import numpy as np
 
-from node.sources.source import Block
 from sensemble.laws import Floats
+from sensemble.node.sensing.source import Block
 
 # Runs shorter than this are joined, so that a live sensor does not store one object per window.
 _SHORT_RUN = 1_024

@@ -4,11 +4,11 @@ from collections import deque
 from dataclasses import dataclass, field
 from typing import Generic
 
-from node.solvers.allocation import PAUSE
-from node.solvers.exchange import Exchange, Inbox, Steps, T
-from protocol.codec import Refused, pack_values, unpack_values
-from protocol.machine import Machine
-from protocol.messages import Epoch, Gossip
+from sensemble.node.solvers.allocation import PAUSE
+from sensemble.node.solvers.exchange import Exchange, Inbox, Steps, T
+from sensemble.protocol.codec import Refused, pack_values, unpack_values
+from sensemble.protocol.machine import Machine
+from sensemble.protocol.messages import Epoch, Gossip
 
 # No solver gets further ahead of a neighbour than this many messages.
 _WINDOW = 4
@@ -25,7 +25,9 @@ class _Link:
 class Conversation(Generic[T]):
     """Messages may arrive before the solver starts, while the node waits for other neighbours."""
 
-    def __init__(self, machine: Machine, incarnation: int, epoch: Epoch, neighbours: list[int]):
+    def __init__(
+        self, machine: Machine[None], incarnation: int, epoch: Epoch, neighbours: list[int]
+    ):
         self.epoch = epoch
         self.result: T | None = None
         self._machine, self._incarnation = machine, incarnation

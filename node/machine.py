@@ -10,23 +10,40 @@ It serves the fusion center's grants in every state, and stops when told that th
 import math
 from collections.abc import Callable
 
-from node.allocator import Allocator, Senses
-from node.config import NodeConfig
-from node.sensing import Answer, Calibrate, Exhausted, Open, Opened, Read, Request
-from node.sources.simulated import simulated_calibration
-from node.sources.source import Calibration
-from node.uplink import Uplink
-from protocol.codec import Refused
-from protocol.liveness import Contact, Liveness
-from protocol.machine import Machine, Note
-from protocol.messages import FUSION, Announcement, Beat, Failure, Gossip, Grant, Hello, Message
 from sensemble.errors import RunError
+from sensemble.node.allocator import Allocator, Senses
+from sensemble.node.config import NodeConfig
+from sensemble.node.sensing.requests import (
+    Answer,
+    Calibrate,
+    Exhausted,
+    Open,
+    Opened,
+    Read,
+    Request,
+)
+from sensemble.node.sensing.simulated import simulated_calibration
+from sensemble.node.sensing.source import Calibration
+from sensemble.node.uplink import Uplink
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.liveness import Contact, Liveness
+from sensemble.protocol.machine import Machine, Note
+from sensemble.protocol.messages import (
+    FUSION,
+    Announcement,
+    Beat,
+    Failure,
+    Gossip,
+    Grant,
+    Hello,
+    Message,
+)
 
 # A live source needs this long, beyond its calibration, to load its filters and time its pipe.
 _PIPE_START_SECONDS = 6.0
 
 
-class NodeMachine(Machine):
+class NodeMachine(Machine[None]):
     """Besides messages, it puts one request at a time to its source: see `next_request`."""
 
     def __init__(

@@ -7,13 +7,13 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 
-from node.config import NodeConfig
-from node.machine import NodeMachine
-from node.sensing import Answer, Request, perform, source_for
-from protocol.driver import Driver, new_incarnation
-from protocol.endpoint import Endpoint
-from protocol.machine import Note
 from sensemble.errors import InputError, RunError
+from sensemble.node.config import NodeConfig
+from sensemble.node.machine import NodeMachine
+from sensemble.node.sensing.requests import Answer, Request, perform, source_for
+from sensemble.protocol.machine import Note, Output
+from sensemble.protocol.transport.driver import Driver, new_incarnation
+from sensemble.protocol.transport.endpoint import Endpoint
 
 
 class _SensorThread:
@@ -64,11 +64,11 @@ def run_node(
     machine = NodeMachine(config, new_incarnation(), time.monotonic(), time.time)
     sensor = _SensorThread(machine)
 
-    def before_sending() -> None:
+    def before_sending(output: Output[None]) -> None:
         if request := machine.next_request():
             sensor.ask(request)
-        while machine.notes:
-            say(machine.notes.pop(0))
+        for note in output.notes:
+            say(note)
 
     driver = Driver(machine, endpoint, server, config.settings.timeout, config.pace is not None)
     driver.watch(sensor.bell, sensor.deliver)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from node.supply import Supply
-from protocol.bits import pack_cells
-from protocol.codec import Refused
-from protocol.messages import MAX_GRANTS, AllocationId, Announcement, Grant, Report
+from sensemble.decision.quantizer import Quantizer, quantizer_for
 from sensemble.laws import law_of
-from sensemble.quantizer import Quantizer, quantizer_for
+from sensemble.node.supply import Supply
+from sensemble.protocol.bits import pack_cells
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.messages import MAX_GRANTS, AllocationId, Announcement, Grant, Report
 from sensemble.settings import Settings
 
 _REMEMBERED_ALLOCATIONS = 8

@@ -8,12 +8,12 @@ anyone takes them, and those older than the backlog are dropped.
 import math
 from dataclasses import dataclass
 
-from node.backlog import Backlog
-from node.config import NodeConfig
-from node.sources.source import Block
-from protocol.liveness import heartbeat_interval
-from protocol.messages import MAX_GAPS, MAX_GRANT_WINDOWS, NEVER
 from sensemble.laws import Floats
+from sensemble.node.backlog import Backlog
+from sensemble.node.config import NodeConfig
+from sensemble.node.sensing.source import Block
+from sensemble.protocol.liveness import heartbeat_interval
+from sensemble.protocol.messages import MAX_GAPS, MAX_GRANT_WINDOWS, NEVER
 
 
 @dataclass(frozen=True)

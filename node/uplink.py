@@ -3,19 +3,21 @@
 import math
 from collections.abc import Callable
 
-from node.config import NodeConfig
-from node.reporter import Reporter
-from node.sources.source import Block, Calibration
-from node.supply import Outlook, Supply
-from protocol.codec import Refused
-from protocol.machine import Machine
-from protocol.messages import FUSION, Announcement, Beat, Grant, Status
+from sensemble.node.config import NodeConfig
+from sensemble.node.reporter import Reporter
+from sensemble.node.sensing.source import Block, Calibration
+from sensemble.node.supply import Outlook, Supply
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.machine import Machine
+from sensemble.protocol.messages import FUSION, Announcement, Beat, Grant, Status
 
 _MOST_NOTICES = 64
 
 
 class Uplink:
-    def __init__(self, machine: Machine, config: NodeConfig, clock: Callable[[], float]) -> None:
+    def __init__(
+        self, machine: Machine[None], config: NodeConfig, clock: Callable[[], float]
+    ) -> None:
         self._machine, self._config, self._liveness, self._clock = (
             machine,
             config,

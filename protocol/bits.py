@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from protocol.codec import Refused
+from sensemble.protocol.codec import Refused
 
 Cells = NDArray[np.uint8]
 

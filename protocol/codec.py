@@ -9,14 +9,19 @@ from typing import Any, get_args
 import msgpack
 from pydantic import TypeAdapter
 
-from protocol.messages import NEVER, Gossip, Message
+from sensemble.protocol.messages import NEVER, Gossip, Message
 from sensemble.settings import MAX_NODES
 
-VERSION = 1
+VERSION = 2
 MAX_MESSAGE_BYTES = 2**19
 
 _KINDS: tuple[type[Message], ...] = get_args(Message)
-_HEADERS = {kind: bytes([VERSION, number]) for number, kind in enumerate(_KINDS)}
+_HEADERS = {
+    (kind, version): bytes([version, number])
+    for number, kind in enumerate(_KINDS)
+    for version in (1, VERSION)
+}
+_DEFAULTS = {kind: tuple(kind._field_defaults.values()) for kind in _KINDS}
 _PACKER = msgpack.Packer(buf_size=1_024)
 
 
@@ -35,14 +40,20 @@ class OtherVersion(Refused):
 
 
 def encode(message: Message) -> bytes:
-    body: bytes = _PACKER.pack(message)
-    return _HEADERS[type(message)] + body
+    kind, fields, version = type(message), tuple(message), 1
+    if defaults := _DEFAULTS[kind]:
+        if fields[-len(defaults) :] == defaults:
+            fields = fields[: -len(defaults)]
+        else:
+            version = VERSION
+    body: bytes = _PACKER.pack(fields)
+    return _HEADERS[kind, version] + body
 
 
 def decode(data: bytes) -> Message:
     if len(data) > MAX_MESSAGE_BYTES:
         raise Refused("oversized")
-    if data and data[0] != VERSION:
+    if data and not 1 <= data[0] <= VERSION:
         raise OtherVersion(data[0])
     try:
         fields = msgpack.unpackb(
@@ -83,4 +94,5 @@ def _validator(kind: type[Message]) -> Callable[[Any], Any]:
     return _gossip if kind is Gossip else partial(TypeAdapter(kind).validate_python, strict=True)
 
 
-_VALIDATORS = {header: _validator(kind) for kind, header in _HEADERS.items()}
+_BY_KIND = {kind: _validator(kind) for kind in _KINDS}
+_VALIDATORS = {header: _BY_KIND[kind] for (kind, _), header in _HEADERS.items()}

@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from protocol.codec import Refused
-from protocol.messages import Pulse
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.messages import Pulse
 
 # On a link that loses packets TCP stalls for seconds, so its peer gets this many timeouts.
 _LOSSY_TIMEOUTS = 6

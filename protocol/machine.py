@@ -1,16 +1,18 @@
 """What the node's and the fusion center's state machines have in common.
 
-A driver calls `receive` for each message, then `advance`, and sends what is `outgoing`. It calls
-`advance` again by `deadline` at the latest. Neither call blocks or does I/O.
+A driver calls `receive` for each message, then `step`, and carries out the `Output`. It calls
+`step` again by `deadline` at the latest. Neither call blocks or does I/O.
 """
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
-from protocol.codec import Refused, decode, encode
-from protocol.liveness import Liveness
-from protocol.messages import Message
+from sensemble.protocol.codec import Refused, decode, encode
+from sensemble.protocol.liveness import Liveness
+from sensemble.protocol.messages import Message
 
 
 @dataclass(frozen=True)
@@ -20,11 +22,33 @@ class Note:
     text: str
     warning: bool = False
     waiting: bool = False  # it is about whom this process is waiting for
+    node: str | None = None  # whose warning it is; like ones from many nodes are shown once
 
 
-class Machine(ABC):
+Stored = TypeVar("Stored")
+
+
+class Output(NamedTuple, Generic[Stored]):
+    """All that one step asks of its driver, in the order in which it must be done."""
+
+    store: Sequence[Stored]  # first, because the messages may acknowledge it
+    notes: Sequence[Note]
+    send: Sequence[tuple[int, Message]]  # each with its receiver
+
+
+def encoded(send: Sequence[tuple[int, Message]]) -> Iterator[tuple[int, Message, bytes]]:
+    """Each message with its bytes. One that goes to several peers is encoded once."""
+    latest, data = None, b""
+    for receiver, message in send:
+        if message is not latest:
+            latest, data = message, encode(message)
+        yield receiver, message, data
+
+
+class Machine(ABC, Generic[Stored]):
     def __init__(self, liveness: Liveness) -> None:
         self.liveness = liveness
+        self.unstored: list[Stored] = []
         self.outbox: list[tuple[int, Message]] = []
         self.notes: list[Note] = []
         self.rejected: Counter[str] = Counter()
@@ -40,15 +64,11 @@ class Machine(ABC):
             return refusal
         return None
 
-    def outgoing(self) -> list[tuple[int, Message, bytes]]:
-        """Empty the outbox: each message with its receiver and its bytes."""
-        parcels, encoded, data = [], None, b""
-        for receiver, message in self.outbox:
-            if message is not encoded:
-                encoded, data = message, encode(message)
-            parcels.append((receiver, message, data))
-        self.outbox.clear()
-        return parcels
+    def step(self, now: float) -> Output[Stored]:
+        self.advance(now)
+        output = Output(self.unstored, self.notes, self.outbox)
+        self.unstored, self.notes, self.outbox = [], [], []
+        return output
 
     def stop(self) -> None:
         """Stop at the user's request. To its peers this is like any other loss."""

@@ -2,9 +2,12 @@
 
 Nodes are named by rank: their place in the scenario. An incarnation tells one life of a
 process from the next.
+
+Fields with a default belong to version 2. A message that leaves them all alone is sent as
+version 1, so a network that uses no newer feature can mix releases.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -25,6 +28,7 @@ Length = Annotated[int, Field(ge=1, le=MAX_GRANT_WINDOWS)]
 Real = Annotated[float, Field(allow_inf_nan=False)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Text = Annotated[str, Field(max_length=2_000)]
 
 
@@ -72,6 +76,14 @@ class NoiseFit(NamedTuple):
     held_out_alarms: Count  # of those, how many passed the threshold for the false-alarm target
 
 
+class MeasuredLaw(NamedTuple):
+    """How often a node's noise passed each of its edges, alone and at the most over a spread."""
+
+    windows: Count  # that were counted
+    tails: tuple[Share, ...]
+    held_tails: tuple[Share, ...]
+
+
 class AllocationId(NamedTuple):
     """Names one group's allocation; no two are alike."""
 
@@ -110,6 +122,9 @@ class Announcement(NamedTuple):
     window_seconds: Positive
     origin: Real | None  # the Unix time of time 0
     fit: NoiseFit | None
+    measured: MeasuredLaw | None = None
+    bit_error_rate: Annotated[float, Field(ge=0, lt=0.5)] = 0.0
+    code: tuple[Real, ...] = ()  # what else its scheme needs to read its reports
 
 
 class Status(NamedTuple):
@@ -129,6 +144,7 @@ class Status(NamedTuple):
     notices: Annotated[tuple[Text, ...], Field(max_length=8)]
     notices_before: Count  # how many notices precede these
     leaving: bool
+    health: Literal["ok", "calibrating", "silent", "deaf"] = "ok"  # in a lasting network
 
 
 class Failure(NamedTuple):
@@ -150,6 +166,7 @@ class Beat(NamedTuple):
     notices: Count  # how many of the node's notices have arrived
     running: bool
     finished: bool
+    recalibrate: Count = 0  # changes to another number above 0 when the node should learn again
 
 
 class Grant(NamedTuple):
@@ -171,6 +188,7 @@ class Report(NamedTuple):
     first: Count
     windows: Length
     payload: bytes | None
+    overflowed: Count = 0  # windows that a full frame sent as a lower cell than their own
 
 
 Message = Hello | Gossip | Announcement | Status | Failure | Beat | Grant | Report

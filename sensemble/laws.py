@@ -7,8 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from sensemble.settings import Detector
-
 Floats = NDArray[np.float64]
 
 # Past this many standard deviations between H0 and H1, both errors are near 1e-9 and a
@@ -121,7 +119,7 @@ class MatchedLaw:
 Law = EnergyLaw | MatchedLaw
 
 
-def law_of(detector: Detector, scale: float, dof: float, snr: float) -> Law:
+def law_of(detector: str, scale: float, dof: float, snr: float) -> Law:
     return (MatchedLaw if detector == "matched" else EnergyLaw)(scale, dof, snr)
 
 

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Scheme = Literal["fitted", "paper"]
-Solver = Literal["search", "dual-ascent", "flood", "equal"]
-Detector = Literal["energy", "matched"]
+from sensemble.recording import Recording
+
 Combining = Literal["optimal", "equal"]
 
 FUSION_NAME = "fusion"
@@ -15,6 +14,7 @@ MAX_LINKS = 50_000
 MAX_WINDOW_SAMPLES = 10_000_000
 MAX_WINDOWS = 10**12
 MAX_BITS = 8
+MAX_FRAME_WINDOWS = 32_768
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,9 @@ class Settings:
     # For recordings exactly one of these two is set. Simulated sensors always have samples.
     window_samples: int | None = None
     window_seconds: float | None = None
-    scheme: Scheme = "fitted"
-    solver: Solver = "search"
-    detector: Detector = "energy"
+    scheme: str = "fitted"
+    solver: str = "search"
+    detector: str = "energy"
     combining: Combining = "optimal"
     half_range: float = 3.0
     # The signal's shape over one window, at any scale. None is a constant.
@@ -48,25 +48,12 @@ class Settings:
     backlog: int = 100_000
     fade_every: int | None = None
     merge_gap: int = 2
-
-
-@dataclass(frozen=True)
-class Recording:
-    """A node's file or pipe, and how to read it. Times are seconds after the run's time 0."""
-
-    path: str  # "-" is standard input
-    live: bool = False
-    format: str | None = None
-    sample_rate: float | None = None
-    channel: int | str | None = None  # counted from 0, or a name; "iq" pairs a stereo file
-    start: float | None = None
-    quiet: tuple[float, float] | None = None
-    band: tuple[float, float] | None = None
-    whiten: bool = False
-    track_seconds: float | None = None  # how slowly the noise floor is followed
-    calibrate_seconds: float = 5.0  # live only
-    encoding: str | None = None  # text files only
-    decimal: Literal[".", ","] | None = None  # text files only
+    frame_windows: int = 1_024
+    signal_share: float = 0.5
+    spread_seconds: float = 0.0
+    min_sensors: int | None = None  # None: one, unless asking for more detects much better
+    lasting: bool = False
+    keep_days: float = 30.0  # of a lasting network's decisions
 
 
 @dataclass(frozen=True)
@@ -81,6 +68,7 @@ class Sensor:
     recording: Recording | None = None
     position: tuple[float, float] | None = None
     address: str | None = None
+    bit_error_rate: float = 0.0
 
     @property
     def snr(self) -> float:

@@ -11,14 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from sensemble.allocation.demand import demand_of
+from sensemble.allocation.optimum import optimal_powers
 from sensemble.channel import capacity_bits
-from sensemble.demand import demand_of
-from sensemble.fused import Term, fused_law
+from sensemble.decision.fused import Term, fused_law
+from sensemble.decision.quantizer import separating_edges
+from sensemble.decision.rule import paper_weight, quantization_noise
 from sensemble.laws import EnergyLaw, Floats, Law, cell_masses
-from sensemble.optimum import optimal_powers
-from sensemble.quantizer import separating_edges
-from sensemble.rule import paper_weight, quantization_noise
-from sensemble.scenario import Scenario
+from sensemble.scenario.loading import Scenario
 from sensemble.settings import MAX_BITS
 from sensemble.simulation import simulated_law
 

@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from sensemble import allocate, load_scenario
-from sensemble.schema import NodeTable, ScenarioTable
+from sensemble.scenario.node_keys import NodeTable
+from sensemble.scenario.schema import ScenarioTable
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -21,20 +21,20 @@ from typing import Any
 
 import numpy as np
 
-from fusion.process import run_fusion
-from fusion.recorder import Decided, EventNews, Recorder
-from launcher.children import Children, Line
-from launcher.cluster import allow_descriptors
-from launcher.deploy import orders
-from launcher.deploy.bundles import Bundle, FusionBundle, NodeBundle, bundle_from
-from launcher.deploy.courier import Courier
-from launcher.deploy.serve import check_recording
-from launcher.signals import StopSignals
-from node.process import run_node
-from protocol.listener import listen_at
-from protocol.machine import Note
-from protocol.messages import FUSION
 from sensemble.errors import InputError, RunError
+from sensemble.fusion.process import run_fusion
+from sensemble.fusion.storage.recorder import Decided, EventNews, Recorder
+from sensemble.launcher.deploy import orders
+from sensemble.launcher.deploy.bundles import Bundle, FusionBundle, NodeBundle, bundle_from
+from sensemble.launcher.deploy.courier import Courier
+from sensemble.launcher.deploy.serve import check_recording
+from sensemble.launcher.runtime.children import Children, Line
+from sensemble.launcher.runtime.cluster import allow_descriptors
+from sensemble.launcher.runtime.signals import StopSignals
+from sensemble.node.process import run_node
+from sensemble.protocol.machine import Note
+from sensemble.protocol.messages import FUSION
+from sensemble.protocol.transport.listener import listen_at
 
 _INPUT, _OUTPUT = 0, 1
 # All hosts start at once, so a neighbour that is silent for this long is out of reach.

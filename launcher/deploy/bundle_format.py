@@ -11,7 +11,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 from zmq.utils import z85
 
-from sensemble.schema import Address, Name, NodeTable, Real, ScenarioTable, Seed, Table, Whole
+from sensemble.scenario.node_keys import NodeTable
+from sensemble.scenario.schema import ScenarioTable
+from sensemble.scenario.values import Address, Name, Real, Seed, Table, Whole
 from sensemble.settings import MAX_NODES, MAX_WINDOWS, Settings
 
 FORMAT = 1

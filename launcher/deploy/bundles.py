@@ -9,16 +9,17 @@ import zmq
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from fusion.config import FusionConfig
-from launcher.deploy.bundle_format import FORMAT, FusionFile, NodeCard, NodeFile
-from node.config import NodeConfig
-from protocol.endpoint import Endpoint, KeyPair, Peer
-from protocol.messages import FUSION
 from sensemble.errors import InputError
-from sensemble.schema import NodeTable, ScenarioTable
-from sensemble.sensors import located
-from sensemble.settings import FUSION_NAME, DualAscent, Recording, Sensor, Settings
-from sensemble.text import read_text
+from sensemble.fusion.config import FusionConfig
+from sensemble.launcher.deploy.bundle_format import FORMAT, FusionFile, NodeCard, NodeFile
+from sensemble.node.config import NodeConfig
+from sensemble.protocol.messages import FUSION
+from sensemble.protocol.transport.endpoint import Endpoint, KeyPair, Peer
+from sensemble.recording import Recording
+from sensemble.scenario.node_keys import NodeTable
+from sensemble.scenario.nodes import located
+from sensemble.settings import FUSION_NAME, Sensor
+from sensemble.tables.text import read_text
 
 MAX_BUNDLE_BYTES = 16 * 2**20
 _MOST_COMPLAINTS = 5
@@ -125,7 +126,7 @@ def _node(file: NodeFile, path: Path) -> NodeBundle:
         file.network_size,
         _sensor(file.sensor, file.address, path),
         {card.rank: card.name for card in file.neighbours},
-        _settings(file.settings),
+        file.settings.settings(),
         file.seed,
         file.pace,
     )
@@ -139,19 +140,12 @@ def _fusion(file: FusionFile) -> FusionBundle:
     cards = sorted(file.nodes, key=lambda card: card.rank)
     names = tuple(card.name for card in cards)
     endpoint = Endpoint(file.address, key_pair(file.secret_key), _peers(cards))
-    config = FusionConfig(names, _settings(file.settings), file.windows)
+    config = FusionConfig(names, file.settings.settings(), file.windows)
     return FusionBundle(file.deployment, endpoint, config, file.scenario, file.seed)
 
 
 def _peers(cards: list[NodeCard]) -> dict[int, Peer]:
     return {card.rank: Peer(card.name, card.address, card.public_key) for card in cards}
-
-
-def _settings(table: ScenarioTable) -> Settings:
-    values = {each.name: getattr(table, each.name) for each in fields(Settings)}
-    values["template"] = tuple(table.template) if table.template else None
-    values["dual_ascent"] = DualAscent(**dict(table.dual_ascent or {}))
-    return Settings(**values)
 
 
 def _sensor(table: NodeTable, address: str, path: Path) -> Sensor:

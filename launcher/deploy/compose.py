@@ -5,18 +5,18 @@ from typing import Any
 
 import yaml
 
-from launcher.deploy.bundle_format import Document
-from launcher.deploy.drafts import Placement, as_text, drafts_of, labels, new_deployment
-from launcher.deploy.image import context_files
-from launcher.deploy.recordings import files_of
-from launcher.deploy.writing import Deployment
-from node.readers.recognise import HEAD_BYTES, recognise
-from protocol.messages import FUSION
 from sensemble.errors import InputError
-from sensemble.formats import SEISMIC_FORMATS
-from sensemble.scenario import Scenario
-from sensemble.settings import Recording
-from sensemble.text import open_binary
+from sensemble.launcher.deploy.bundle_format import Document
+from sensemble.launcher.deploy.drafts import Placement, as_text, drafts_of, labels, new_deployment
+from sensemble.launcher.deploy.image import context_files
+from sensemble.launcher.deploy.recordings import files_of
+from sensemble.launcher.deploy.writing import Deployment
+from sensemble.node.readers.recognise import HEAD_BYTES, recognise
+from sensemble.protocol.messages import FUSION
+from sensemble.recording import Recording
+from sensemble.scenario.formats import SEISMIC_FORMATS
+from sensemble.scenario.loading import Scenario
+from sensemble.tables.text import open_binary
 
 # What the setup container finds under its root.
 DRAFTS, BUNDLES, OUT, OWNER = "network.json", "bundles", "out", "owner"

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from launcher.deploy.bundles import (
+from sensemble.address import split_address
+from sensemble.errors import InputError
+from sensemble.launcher.deploy.bundles import (
     Bundle,
     FusionBundle,
     NodeBundle,
@@ -14,13 +16,11 @@ from launcher.deploy.bundles import (
     is_bundle,
     read_document,
 )
-from launcher.deploy.orders import PIECE_BYTES, packed
-from launcher.deploy.recordings import files_of
-from launcher.deploy.serve import check_recording
-from protocol.messages import FUSION
-from sensemble.address import split_address
-from sensemble.errors import InputError
-from sensemble.text import open_binary, unreadable
+from sensemble.launcher.deploy.orders import PIECE_BYTES, packed
+from sensemble.launcher.deploy.recordings import files_of
+from sensemble.launcher.deploy.serve import check_recording
+from sensemble.protocol.messages import FUSION
+from sensemble.tables.text import open_binary, unreadable
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from fusion.recorder import CLOCK_FILE
-from launcher.deploy.orders import PIECE_BYTES, packed, write_all
+from sensemble.fusion.storage.recorder import CLOCK_FILE
+from sensemble.launcher.deploy.orders import PIECE_BYTES, packed, write_all
 
 # Within one life of the fusion center these only ever grow.
 RESULT_FILES = ("decisions.csv", "events.csv", CLOCK_FILE)

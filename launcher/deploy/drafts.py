@@ -1,6 +1,7 @@
 """Making bundles: a scenario is cut into drafts, which hold no key until they are sealed."""
 
 import json
+import math
 import re
 import secrets
 import unicodedata
@@ -8,14 +9,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from launcher.deploy.bundle_format import FORMAT, Document
-from launcher.roles import is_live, roles_of
-from node.config import NodeConfig
-from protocol.endpoint import KeyPair
-from protocol.messages import FUSION
 from sensemble.errors import InputError
-from sensemble.scenario import Scenario
-from sensemble.settings import FUSION_NAME, Sensor
+from sensemble.launcher.deploy.bundle_format import FORMAT, Document
+from sensemble.launcher.runtime.roles import is_live, roles_of
+from sensemble.node.config import NodeConfig
+from sensemble.protocol.messages import FUSION
+from sensemble.protocol.transport.endpoint import KeyPair
+from sensemble.scenario.loading import Scenario
+from sensemble.settings import FUSION_NAME, Sensor, Settings
 
 _LONGEST_STEM = 40
 
@@ -69,7 +70,7 @@ def drafts_of(
             "role": "fusion" if rank == FUSION else "node",
             "deployment": deployment,
             "address": addresses[rank],
-            "settings": asdict(scenario.settings),
+            "settings": _settings_keys(scenario.settings),
             **own[rank],
         }
         for rank, label in labels(roles.fusion.names).items()
@@ -100,6 +101,12 @@ def as_text(document: Document) -> str:
     return json.dumps(document, indent=1, allow_nan=False) + "\n"
 
 
+def _settings_keys(settings: Settings) -> Document:
+    """A key at its default is left out, so that a host on an older release can read the bundle."""
+    defaults = asdict(Settings(math.nan, math.nan))
+    return {key: value for key, value in asdict(settings).items() if value != defaults[key]}
+
+
 def _node_keys(node: NodeConfig, cards: list[dict[str, Any]], placement: Placement) -> Document:
     return {
         "rank": node.rank,
@@ -116,6 +123,7 @@ def _sensor_keys(sensor: Sensor, recording: str | None) -> Document:
     keys = asdict(sensor)
     keys |= keys.pop("recording") or {}
     keys |= {"recording": recording, "path": None, "address": None}
+    keys["bit_error_rate"] = sensor.bit_error_rate or None
     return {key: value for key, value in keys.items() if value is not None}
 
 

@@ -1,6 +1,7 @@
 """The build context of the image: a Dockerfile, and a copy of the sensemble that is running."""
 
 import json
+import os
 import tomllib
 from importlib import metadata, resources
 from pathlib import Path
@@ -10,8 +11,7 @@ from jinja2 import Template
 # Neither root nor, on most machines, any account of the host.
 USER = 10_001
 
-_PACKAGES = ("fusion", "launcher", "node", "protocol", "sensemble")
-_ROOT = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[2]
 _SOURCE = "source"
 _PROJECT = """\
 [build-system]
@@ -23,7 +23,7 @@ name = "sensemble"
 version = {version}
 dependencies = {dependencies}
 optional-dependencies.seismic = {seismic}
-scripts.sensemble = "launcher.cli:main"
+scripts.sensemble = "sensemble.launcher.cli.main:main"
 
 [tool.setuptools]
 packages.find = {{}}
@@ -44,10 +44,10 @@ def context_files(seismic: bool) -> dict[str, str | Path]:
         ".dockerignore": f"*\n!{_SOURCE}\n",
         f"{_SOURCE}/pyproject.toml": _project(),
     }
-    for package in _PACKAGES:
-        for path in sorted((_ROOT / package).rglob("*")):
-            if path.is_file() and "__pycache__" not in path.parts:
-                files[f"{_SOURCE}/{path.relative_to(_ROOT).as_posix()}"] = path
+    for folder, _, names in sorted(os.walk(_PACKAGE, followlinks=True)):
+        for path in (Path(folder, name) for name in sorted(names)):
+            if "__pycache__" not in path.parts:
+                files[f"{_SOURCE}/{path.relative_to(_PACKAGE.parent).as_posix()}"] = path
     return files
 
 
@@ -62,7 +62,7 @@ def _project() -> str:
 
 def _requirements() -> tuple[list[str], list[str]]:
     """Of every install, and of the extra. An editable install's metadata lags its checkout."""
-    file = _ROOT / "pyproject.toml"
+    file = _PACKAGE.parent / "pyproject.toml"
     project = tomllib.loads(file.read_text()).get("project", {}) if file.exists() else {}
     if project.get("name") == "sensemble":
         return project["dependencies"], project["optional-dependencies"]["seismic"]

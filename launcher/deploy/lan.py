@@ -4,15 +4,22 @@ import ipaddress
 from collections.abc import Mapping
 from pathlib import Path
 
-from launcher.deploy.drafts import Placement, drafts_of, labels, new_deployment, rank_of, sealed
-from launcher.deploy.recordings import files_of
-from launcher.deploy.writing import Deployment
-from protocol.endpoint import new_keys
-from protocol.listener import is_literal
-from protocol.messages import FUSION
 from sensemble.address import split_address
 from sensemble.errors import InputError
-from sensemble.scenario import Scenario
+from sensemble.launcher.deploy.drafts import (
+    Placement,
+    drafts_of,
+    labels,
+    new_deployment,
+    rank_of,
+    sealed,
+)
+from sensemble.launcher.deploy.recordings import files_of
+from sensemble.launcher.deploy.writing import Deployment
+from sensemble.protocol.messages import FUSION
+from sensemble.protocol.transport.endpoint import new_keys
+from sensemble.protocol.transport.listener import is_literal
+from sensemble.scenario.loading import Scenario
 
 _HOW = (
     "Start them all over ssh with: sensemble launch {folder}\n"

@@ -13,19 +13,19 @@ from typing import Any
 
 import numpy as np
 
-from fusion.log import write_error
-from fusion.recorder import Decided, EventNews
-from launcher.cluster import allow_descriptors
-from launcher.deploy.consignment import Consignment, opening, read_consignment
-from launcher.deploy.courier import RESULT_FILES
-from launcher.deploy.serve import outcome_of
-from launcher.deploy.ssh import Connection, Login, News
-from launcher.folder import write_json
-from launcher.outcome import Outcome, Style
-from launcher.signals import StopSignals
-from protocol.machine import Note
-from protocol.messages import FUSION
 from sensemble.errors import InputError, RunError
+from sensemble.fusion.storage.log import write_error
+from sensemble.fusion.storage.recorder import Decided, EventNews
+from sensemble.launcher.deploy.consignment import Consignment, opening, read_consignment
+from sensemble.launcher.deploy.courier import RESULT_FILES
+from sensemble.launcher.deploy.serve import outcome_of
+from sensemble.launcher.deploy.ssh import Connection, Login, News
+from sensemble.launcher.runtime.cluster import allow_descriptors
+from sensemble.launcher.runtime.folder import write_json
+from sensemble.launcher.runtime.outcome import Outcome, Style
+from sensemble.launcher.runtime.signals import StopSignals
+from sensemble.protocol.machine import Note
+from sensemble.protocol.messages import FUSION
 
 # Once asked to stop, the network gets this long after its last word.
 _STOP_SECONDS = 10.0

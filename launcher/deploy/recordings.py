@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 
 from sensemble.errors import InputError
-from sensemble.scenario import Scenario
-from sensemble.text import read_text
+from sensemble.scenario.loading import Scenario
+from sensemble.tables.text import read_text
 
 _META = ".sigmf-meta"
 _MAX_META_BYTES = 64 * 2**20
@@ -16,7 +16,9 @@ def try_recordings(scenario: Scenario) -> None:
     """A node that failed on its host, or in its container, would leave the others waiting."""
     for sensor in scenario.sensors:
         if sensor.recording and not sensor.recording.live:
-            from node.sources.recorded import RecordedSource  # loads the readers and filters
+            from sensemble.node.sensing.recorded import (
+                RecordedSource,  # loads the readers and filters
+            )
 
             source = RecordedSource(sensor, scenario.settings, lambda warning: None)
             try:

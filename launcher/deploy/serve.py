@@ -8,18 +8,18 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from fusion.process import run_fusion
-from fusion.recorder import Recorder
-from launcher.cluster import allow_descriptors
-from launcher.deploy.bundles import Bundle, FusionBundle, NodeBundle, load_bundle
-from launcher.outcome import Outcome, Style
-from launcher.progress import Progress
-from launcher.signals import StopSignals
-from node.process import run_node
-from protocol.listener import listen_at
-from protocol.machine import Note
 from sensemble.address import split_address
 from sensemble.errors import InputError, RunError
+from sensemble.fusion.process import run_fusion
+from sensemble.fusion.storage.recorder import Recorder
+from sensemble.launcher.deploy.bundles import Bundle, FusionBundle, NodeBundle, load_bundle
+from sensemble.launcher.runtime.cluster import allow_descriptors
+from sensemble.launcher.runtime.outcome import Outcome, Style
+from sensemble.launcher.runtime.progress import Progress
+from sensemble.launcher.runtime.signals import StopSignals
+from sensemble.node.process import run_node
+from sensemble.protocol.machine import Note
+from sensemble.protocol.transport.listener import listen_at
 
 _SETUP_SECONDS = 120.0
 

@@ -13,8 +13,8 @@ from typing import Any
 
 import msgpack
 
-from launcher.deploy import orders
 from sensemble.errors import InputError
+from sensemble.launcher.deploy import orders
 
 # By default sshd starts to refuse at ten unfinished logins, and several names may be one machine.
 _LOGINS = threading.Semaphore(6)

@@ -4,9 +4,10 @@ import contextlib
 import os
 from pathlib import Path
 
-from launcher.deploy.bundle_format import Document
-from launcher.deploy.bundles import key_pair, read_document
-from launcher.deploy.compose import (
+from sensemble.errors import InputError
+from sensemble.launcher.deploy.bundle_format import Document
+from sensemble.launcher.deploy.bundles import key_pair, read_document
+from sensemble.launcher.deploy.compose import (
     BUILT_IN,
     BUNDLES,
     DRAFTS,
@@ -15,12 +16,11 @@ from launcher.deploy.compose import (
     bundle_name,
     container_drafts,
 )
-from launcher.deploy.drafts import rank_of, sealed
-from launcher.deploy.image import USER
-from launcher.deploy.writing import write_secret
-from protocol.endpoint import KeyPair, new_keys
-from sensemble.errors import InputError
-from sensemble.scenario import load_scenario
+from sensemble.launcher.deploy.drafts import rank_of, sealed
+from sensemble.launcher.deploy.image import USER
+from sensemble.launcher.deploy.writing import write_secret
+from sensemble.protocol.transport.endpoint import KeyPair, new_keys
+from sensemble.scenario.loading import load_scenario
 
 
 def prepare_volumes(root: Path) -> str:

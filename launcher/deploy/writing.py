@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sensemble.errors import InputError
-from sensemble.text import read_text
+from sensemble.tables.text import read_text
 
 # Lists what was written, so that `--replace` removes that and nothing else.
 MANIFEST = ".deployed"

@@ -1,5 +1,5 @@
 """`sensemble figures`: the paper's five figures, two more, and the tests of its claims."""
 
-from launcher.figures.gallery import draw_figures
+from sensemble.launcher.figures.gallery import draw_figures
 
 __all__ = ["draw_figures"]

@@ -5,13 +5,21 @@ import textwrap
 import numpy as np
 from matplotlib.axes import Axes
 
-from launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
-from launcher.figures.setups import Setup
-from launcher.figures.sheet import BLUE, GREY, ORANGE, VERMILION, Row, Sheet, column, new_figure
-from sensemble.design import allocate
-from sensemble.settings import Solver
+from sensemble.allocation.central import allocate
+from sensemble.launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
+from sensemble.launcher.figures.setups import Setup
+from sensemble.launcher.figures.sheet import (
+    BLUE,
+    GREY,
+    ORANGE,
+    VERMILION,
+    Row,
+    Sheet,
+    column,
+    new_figure,
+)
 
-_SOLVERS: tuple[Solver, ...] = ("dual-ascent", "search")
+_SOLVERS: tuple[str, ...] = ("dual-ascent", "search")
 _BAR = 0.26
 
 

@@ -8,8 +8,8 @@ from statistics import fmean
 
 import numpy as np
 
-from launcher.figures.reality import BUDGETS, SWEEP_DRAWS, achieved, promised
-from launcher.figures.setups import FIRST, HUNDRED, LONG_WINDOW, Setup
+from sensemble.launcher.figures.reality import BUDGETS, SWEEP_DRAWS, achieved, promised
+from sensemble.launcher.figures.setups import FIRST, HUNDRED, LONG_WINDOW, Setup
 from sensemble.laws import Floats
 from sensemble.theory import additive_model
 

@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
-from launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
-from launcher.figures.setups import Setup
-from launcher.figures.sheet import (
+from sensemble.allocation.demand import SmoothDemand, demand_of
+from sensemble.launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
+from sensemble.launcher.figures.setups import Setup
+from sensemble.launcher.figures.sheet import (
     BLUE,
     GREEN,
     GREY,
@@ -19,8 +20,6 @@ from launcher.figures.sheet import (
     column,
     new_figure,
 )
-from sensemble.demand import SmoothDemand, demand_of
-from sensemble.settings import Solver
 from sensemble.theory import additive_model
 
 _LOOKS = ((ORANGE, "o"), (BLUE, "s"), (GREEN, "D"), (GREY, "^"))
@@ -46,7 +45,7 @@ def convergence_figure(setups: Sequence[Setup]) -> Sheet:
     return Sheet(figure, rows)
 
 
-def _errors(setup: Setup, solver: Solver) -> list[Row]:
+def _errors(setup: Setup, solver: str) -> list[Row]:
     """On the way, the powers are (24) at the price so far. At the end they are the nodes' own."""
     run = run_protocol(setup, solver)
     key: Row = {"samples": setup.samples, "budget": setup.budget, "solver": solver}

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from launcher.figures.setups import DETECTORS, FALSE_ALARM, FIRST, HUNDRED, TWENTY, Setup
-from launcher.figures.sheet import (
+from sensemble.launcher.figures.setups import DETECTORS, FALSE_ALARM, FIRST, HUNDRED, TWENTY, Setup
+from sensemble.launcher.figures.sheet import (
     BLUE,
     GREEN,
     VERMILION,
@@ -20,7 +20,6 @@ from launcher.figures.sheet import (
     new_figure,
 )
 from sensemble.randomness import generator
-from sensemble.settings import Detector
 from sensemble.theory import AdditiveModel, Trials, additive_model, draw_trials
 
 TRIALS = 40_000
@@ -32,7 +31,7 @@ _SCHEMES = {
 }
 _BUDGETS = np.geomspace(0.1, 100, 19).tolist()
 _WINDOWS = (5, 10, 20)
-_LOOKS: dict[Detector, tuple[str, str]] = {"energy": ("-", "o"), "matched": ("--", "s")}
+_LOOKS: dict[str, tuple[str, str]] = {"energy": ("-", "o"), "matched": ("--", "s")}
 # A Monte Carlo point at every third budget keeps the curves visible.
 _EVERY = 3
 

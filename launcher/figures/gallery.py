@@ -6,15 +6,15 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
-from launcher.figures.allocation import allocation_figure
-from launcher.figures.claims import findings
-from launcher.figures.convergence import convergence_figure
-from launcher.figures.curves import detection_figure, miss_figure, roc_figure
-from launcher.figures.gossip import Failed, run_protocol
-from launcher.figures.reality import reality_figure, reality_table, table_lines
-from launcher.figures.setups import FIRST, LONG_WINDOW
-from launcher.figures.sheet import Sheet, house_style, save_rows, save_sheet
 from sensemble.errors import InputError
+from sensemble.launcher.figures.allocation import allocation_figure
+from sensemble.launcher.figures.claims import findings
+from sensemble.launcher.figures.convergence import convergence_figure
+from sensemble.launcher.figures.curves import detection_figure, miss_figure, roc_figure
+from sensemble.launcher.figures.gossip import Failed, run_protocol
+from sensemble.launcher.figures.reality import reality_figure, reality_table, table_lines
+from sensemble.launcher.figures.setups import FIRST, LONG_WINDOW
+from sensemble.launcher.figures.sheet import Sheet, house_style, save_rows, save_sheet
 
 _GOSSIPED = (FIRST, LONG_WINDOW)
 _FIGURES: tuple[tuple[str, str, Callable[[], Sheet]], ...] = (

@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 from functools import cache
 
-from fusion.recorder import Recorder
-from launcher.figures.setups import Setup
-from launcher.memory import MemoryNetwork
-from launcher.roles import roles_of
 from sensemble.errors import RunError
-from sensemble.settings import Solver
+from sensemble.fusion.storage.recorder import Recorder
+from sensemble.launcher.figures.setups import Setup
+from sensemble.launcher.runtime.memory import MemoryNetwork
+from sensemble.launcher.runtime.roles import roles_of
 
-SOLVER_NAMES: dict[Solver, str] = {
+SOLVER_NAMES: dict[str, str] = {
     "dual-ascent": "dual-ascent (Algorithm 1)",
     "search": "search",
     "flood": "flood",
@@ -32,7 +31,7 @@ class Failed:
 
 
 @cache
-def run_protocol(setup: Setup, solver: Solver) -> Agreed | Failed:
+def run_protocol(setup: Setup, solver: str) -> Agreed | Failed:
     roles = roles_of(setup.scenario(solver=solver, links="ring"))
     recorder = Recorder(roles.fusion, None, lambda update: None, list_events=False)
     try:

@@ -5,8 +5,9 @@ from dataclasses import replace
 from functools import cache
 from statistics import fmean
 
-from launcher.figures.setups import FALSE_ALARM, FIRST, HUNDRED, TWENTY, Setup
-from launcher.figures.sheet import (
+from sensemble.allocation.central import allocate
+from sensemble.launcher.figures.setups import FALSE_ALARM, FIRST, HUNDRED, TWENTY, Setup
+from sensemble.launcher.figures.sheet import (
     BLUE,
     GREY,
     VERMILION,
@@ -16,8 +17,6 @@ from launcher.figures.sheet import (
     column,
     new_figure,
 )
-from sensemble.design import allocate
-from sensemble.settings import Scheme
 from sensemble.theory import additive_model, unquantized_detection
 
 BUDGETS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
@@ -36,7 +35,7 @@ def promised(setup: Setup) -> float:
 
 
 @cache
-def achieved(setup: Setup, scheme: Scheme) -> tuple[float, float]:
+def achieved(setup: Setup, scheme: str) -> tuple[float, float]:
     """The exact detection and false-alarm probabilities of the centralized allocation."""
     allocation = allocate(setup.scenario(scheme))
     return allocation.detection, allocation.false_alarm

@@ -3,13 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sensemble.scenario import Scenario, build_scenario
-from sensemble.settings import Detector, Scheme
+from sensemble.scenario.loading import Scenario, build_scenario
 
 FALSE_ALARM, HALF_RANGE, CHANNEL_NOISE = 0.1, 3.0, 0.1
 # A figure of one network shows the first draw. At the first set-up that is the built-in network.
 FIRST_SEED = 1
-DETECTORS: dict[Detector, str] = {"energy": "energy detector", "matched": "matched filter"}
+DETECTORS: dict[str, str] = {"energy": "energy detector", "matched": "matched filter"}
 
 
 @dataclass(frozen=True)
@@ -21,10 +20,10 @@ class Setup:
     budget: float
     snr_db: float = -4.0
     amplitude: float = 0.2
-    detector: Detector = "energy"
+    detector: str = "energy"
     seed: int = FIRST_SEED
 
-    def scenario(self, scheme: Scheme = "paper", **keys: Any) -> Scenario:
+    def scenario(self, scheme: str = "paper", **keys: Any) -> Scenario:
         drawn = {"nodes": self.nodes, "snr_db": self.snr_db, "amplitude": self.amplitude}
         return build_scenario(
             power_budget=self.budget,

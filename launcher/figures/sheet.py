@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from fusion.log import write_error
-from launcher.folder import write_text
+from sensemble.fusion.storage.log import write_error
+from sensemble.launcher.runtime.folder import write_text
 
 Row = Mapping[str, float | str | None]
 

@@ -1,5 +1,5 @@
 """report.html: one offline page, made from a stored output folder alone."""
 
-from launcher.report.page import write_report
+from sensemble.launcher.report.page import write_report
 
 __all__ = ["write_report"]

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from launcher.report.chart import Axis, Chart, Frame, Mark, axis_from_zero
-from launcher.report.stored import Summary
+from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark, axis_from_zero
+from sensemble.launcher.report.stored import Summary
 
 _MOST_DOTS = 40
 

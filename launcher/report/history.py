@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fusion.log import EVENTS_HEADER, Rows, read_decisions
-from launcher.report.stored import LARGEST, Summary
 from sensemble.errors import InputError
+from sensemble.fusion.storage.log import EVENTS_HEADER, Rows, read_decisions
+from sensemble.launcher.report.stored import LARGEST, Summary
 from sensemble.laws import Floats
 
 MOST_COLUMNS = 600

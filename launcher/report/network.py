@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from launcher.report.layout import graph_layout
-from launcher.report.stored import Node, Summary
+from sensemble.launcher.report.layout import graph_layout
+from sensemble.launcher.report.stored import Node, Summary
 from sensemble.laws import Floats
 
 _SIDE, _MARGIN = 340.0, 30.0

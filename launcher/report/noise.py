@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from scipy import special
 
-from launcher.report.chart import Axis, Chart, Frame, Mark
-from launcher.report.stored import Fit, Law, Summary
+from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark
+from sensemble.launcher.report.stored import Fit, Law, Summary
 from sensemble.scoring import binomial_interval
 
 # Real noise is never exactly chi-square. A fit is good enough within this factor of the target.

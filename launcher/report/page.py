@@ -8,16 +8,16 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from launcher.folder import write_text
-from launcher.report.chart import Chart, number
-from launcher.report.convergence import convergence_charts
-from launcher.report.history import History, read_history
-from launcher.report.network import draw_network, kind
-from launcher.report.noise import noise_rows
-from launcher.report.roc import comparisons, roc_chart, whole_run
-from launcher.report.stored import Summary, read_summary
-from launcher.report.timeline import alarm_chart, statistic_chart
 from sensemble.errors import InputError
+from sensemble.launcher.report.chart import Chart, number
+from sensemble.launcher.report.convergence import convergence_charts
+from sensemble.launcher.report.history import History, read_history
+from sensemble.launcher.report.network import draw_network, kind
+from sensemble.launcher.report.noise import noise_rows
+from sensemble.launcher.report.roc import comparisons, roc_chart, whole_run
+from sensemble.launcher.report.stored import Summary, read_summary
+from sensemble.launcher.report.timeline import alarm_chart, statistic_chart
+from sensemble.launcher.runtime.folder import write_text
 
 _MOST_OPEN_ROWS = 24
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from launcher.report.chart import Axis, Chart, Frame, Mark
-from launcher.report.stored import Rates, Summary
-from sensemble.fused import Term, fused_law
+from sensemble.decision.fused import Term, fused_law
+from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark
+from sensemble.launcher.report.stored import Rates, Summary
 from sensemble.laws import Floats, cell_masses, law_of
 
 # Far finer than a screen, and far quicker than what a threshold needs.

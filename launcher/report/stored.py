@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from fusion.summary import FORMAT
-from launcher.progress import printable
 from sensemble.errors import InputError
-from sensemble.settings import MAX_BITS, MAX_NODES, Detector
+from sensemble.fusion.summary import FORMAT
+from sensemble.launcher.runtime.progress import printable
+from sensemble.settings import MAX_BITS, MAX_NODES
 
 # Beyond anything a run writes, and small enough that a product of two cannot overflow.
 LARGEST = 1e150
@@ -40,7 +40,7 @@ class Settings(Record):
     window_seconds: Positive
     scheme: Text
     solver: Text
-    detector: Detector
+    detector: str
     combining: Text
 
 

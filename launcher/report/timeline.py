@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from launcher.report.chart import Axis, Chart, Frame, Mark, axis_around
-from launcher.report.history import Columns, History
-from launcher.report.stored import Summary
+from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark, axis_around
+from sensemble.launcher.report.history import Columns, History
+from sensemble.launcher.report.stored import Summary
 from sensemble.laws import Floats
 
 # In per cent of the chart's width: event numbers any closer would overlap on a phone.

@@ -10,13 +10,19 @@ from typing import BinaryIO
 import numpy as np
 import soundfile
 
-from node.readers.options import pick_channels, settle_rate
-from node.readers.packed import Extent, PackedFile, as_samples, frames_per_block, whole_frames
-from node.readers.stream import Chunk, Stream
-from node.readers.wav_header import WAV_MARKS, WavHeader, read_wav_header
 from sensemble.errors import InputError
-from sensemble.settings import Recording
-from sensemble.text import Warn, open_binary
+from sensemble.node.readers.options import pick_channels, settle_rate
+from sensemble.node.readers.packed import (
+    Extent,
+    PackedFile,
+    as_samples,
+    frames_per_block,
+    whole_frames,
+)
+from sensemble.node.readers.stream import Chunk, Stream
+from sensemble.node.readers.wav_header import WAV_MARKS, WavHeader, read_wav_header
+from sensemble.recording import Recording
+from sensemble.tables.text import Warn, open_binary
 
 _NARROW = {"PCM_S8", "PCM_U8", "PCM_16"}
 _UNKNOWN_LENGTH = 2**62

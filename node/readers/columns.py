@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
 
-from node.readers.options import find_channel, listed, wants_iq
-from node.readers.timestamps import is_clock, parse_clock, parse_moment, unix_time
-from sensemble.cells import is_missing, is_number, is_time, words
 from sensemble.errors import InputError
-from sensemble.headers import Row
-from sensemble.settings import Recording
-from sensemble.tables import Table
-from sensemble.text import Warn
+from sensemble.node.readers.options import find_channel, listed, wants_iq
+from sensemble.node.readers.timestamps import is_clock, parse_clock, parse_moment, unix_time
+from sensemble.recording import Recording
+from sensemble.tables.cells import is_missing, is_number, is_time, words
+from sensemble.tables.headers import Row
+from sensemble.tables.layout import Table
+from sensemble.tables.text import Warn
 
 _UNITS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),

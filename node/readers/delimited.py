@@ -8,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 
-from node.readers.columns import find_clock, find_values, is_header
-from node.readers.options import settle_rate
-from node.readers.packed import as_samples
-from node.readers.rows import Block, Parser
-from node.readers.stream import Chunk
-from node.readers.timebase import Grid, Placer, Times, fit_grid
 from sensemble.errors import InputError
-from sensemble.settings import Recording
-from sensemble.tables import open_table
-from sensemble.text import Warn
+from sensemble.node.readers.columns import find_clock, find_values, is_header
+from sensemble.node.readers.options import settle_rate
+from sensemble.node.readers.packed import as_samples
+from sensemble.node.readers.rows import Block, Parser
+from sensemble.node.readers.stream import Chunk
+from sensemble.node.readers.timebase import Grid, Placer, Times, fit_grid
+from sensemble.recording import Recording
+from sensemble.tables.layout import open_table
+from sensemble.tables.text import Warn
 
 _RATE_ROWS = 1 << 17  # The rate is fitted to about this many rows at the start of the file.
 _MAX_DRIFT = 0.02  # Beyond this share of the elapsed time, it is another rate, not a poor clock.

@@ -6,15 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from node.readers.options import pick_channels, settle_rate
-from node.readers.packed import Packing, whole_frames
-from node.readers.raw import format_in_name, raw_packing, raw_rate
-from node.readers.stream import Chunk
-from node.readers.wav_header import WAV_MARKS, read_wav_header
 from sensemble.errors import InputError
-from sensemble.formats import LIVE_FORMATS, RAW_FORMATS
-from sensemble.settings import Recording
-from sensemble.text import Warn, unreadable
+from sensemble.node.readers.options import pick_channels, settle_rate
+from sensemble.node.readers.packed import Packing, whole_frames
+from sensemble.node.readers.raw import format_in_name, raw_packing, raw_rate
+from sensemble.node.readers.stream import Chunk
+from sensemble.node.readers.wav_header import WAV_MARKS, read_wav_header
+from sensemble.recording import Recording
+from sensemble.scenario.formats import LIVE_FORMATS, RAW_FORMATS
+from sensemble.tables.text import Warn, unreadable
 
 
 class Pipe:

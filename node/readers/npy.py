@@ -8,11 +8,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.lib import format as npy
 
-from node.readers.options import pick_channels, settle_rate
-from node.readers.packed import Extent, PackedFile, Packing
 from sensemble.errors import InputError
-from sensemble.settings import Recording
-from sensemble.text import Warn, open_binary
+from sensemble.node.readers.options import pick_channels, settle_rate
+from sensemble.node.readers.packed import Extent, PackedFile, Packing
+from sensemble.recording import Recording
+from sensemble.tables.text import Warn, open_binary
 
 
 def open_npy(recording: Recording, warn: Warn) -> PackedFile:

@@ -3,18 +3,18 @@
 import stat
 from pathlib import Path
 
-from node.readers.delimited import open_delimited
-from node.readers.live import open_live
-from node.readers.npy import open_npy
-from node.readers.raw import open_raw
-from node.readers.recognise import HEAD_BYTES, recognise
-from node.readers.seismic import open_seismic
-from node.readers.sigmf import open_sigmf
-from node.readers.stream import Stream
 from sensemble.errors import InputError
-from sensemble.formats import FORMATS, RAW_FORMATS
-from sensemble.settings import Recording
-from sensemble.text import Warn, open_binary, unreadable
+from sensemble.node.readers.delimited import open_delimited
+from sensemble.node.readers.live import open_live
+from sensemble.node.readers.npy import open_npy
+from sensemble.node.readers.raw import open_raw
+from sensemble.node.readers.recognise import HEAD_BYTES, recognise
+from sensemble.node.readers.seismic import open_seismic
+from sensemble.node.readers.sigmf import open_sigmf
+from sensemble.node.readers.stream import Stream
+from sensemble.recording import Recording
+from sensemble.scenario.formats import FORMATS, RAW_FORMATS
+from sensemble.tables.text import Warn, open_binary, unreadable
 
 
 def open_stream(recording: Recording, warn: Warn) -> Stream:
@@ -63,7 +63,7 @@ def _open_file(recording: Recording, name: str | None, warn: Warn) -> Stream:
         case "csv" | "tsv":
             return open_delimited(recording, warn)
         case "wav" | "flac":
-            from node.readers.audio import open_audio  # Loads libsndfile.
+            from sensemble.node.readers.audio import open_audio  # Loads libsndfile.
 
             return open_audio(recording, warn)
         case "sigmf":

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 
 from sensemble.errors import InputError
-from sensemble.settings import Recording
-from sensemble.text import Warn
+from sensemble.recording import Recording
+from sensemble.tables.text import Warn
 
 
 def pick_channels(

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from node.readers.stream import Chunk, Samples
 from sensemble.errors import InputError
-from sensemble.text import Warn, open_binary
+from sensemble.node.readers.stream import Chunk, Samples
+from sensemble.tables.text import Warn, open_binary
 
 BLOCK_SAMPLES = 1 << 17
 BLOCK_BYTES = 1 << 22

@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from node.readers.options import pick_channels, settle_rate, wants_iq
-from node.readers.packed import Extent, PackedFile, Packing, packing_of, whole_frames
-from sensemble.formats import RAW_FORMATS
-from sensemble.settings import Recording
-from sensemble.text import Warn
+from sensemble.node.readers.options import pick_channels, settle_rate, wants_iq
+from sensemble.node.readers.packed import Extent, PackedFile, Packing, packing_of, whole_frames
+from sensemble.recording import Recording
+from sensemble.scenario.formats import RAW_FORMATS
+from sensemble.tables.text import Warn
 
 _EXTENSIONS = {name: name for name in RAW_FORMATS} | {"cfile": "cf32", "fc32": "cf32"}
 # In g001_433.92M_250k.cu8 the rate is 250k. A bare M, like any Hz, marks the frequency.

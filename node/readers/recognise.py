@@ -3,11 +3,11 @@
 import re
 from pathlib import Path
 
-from node.readers.miniseed import is_miniseed
-from node.readers.raw import format_in_name
-from node.readers.traces import GZIP_MARK
 from sensemble.errors import InputError
-from sensemble.text import is_text
+from sensemble.node.readers.miniseed import is_miniseed
+from sensemble.node.readers.raw import format_in_name
+from sensemble.node.readers.traces import GZIP_MARK
+from sensemble.tables.text import is_text
 
 HEAD_BYTES = 4096
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from node.readers.columns import Clock
 from sensemble.errors import InputError
-from sensemble.headers import Row
-from sensemble.separators import SPACES
-from sensemble.tables import Table
-from sensemble.text import Warn
+from sensemble.node.readers.columns import Clock
+from sensemble.tables.headers import Row
+from sensemble.tables.layout import Table
+from sensemble.tables.separators import SPACES
+from sensemble.tables.text import Warn
 
 _BLOCK_LINES = 1 << 16
 _BLOCK_CHARACTERS = 1 << 22

@@ -8,14 +8,14 @@ from pathlib import Path
 
 import numpy as np
 
-from node.readers.miniseed import is_miniseed, pieces
-from node.readers.options import find_channel, listed, settle_rate
-from node.readers.packed import BLOCK_SAMPLES
-from node.readers.stream import Chunk
-from node.readers.traces import Trace, read_records, read_whole, require_obspy, unpacked
 from sensemble.errors import InputError
-from sensemble.settings import Recording
-from sensemble.text import Warn
+from sensemble.node.readers.miniseed import is_miniseed, pieces
+from sensemble.node.readers.options import find_channel, listed, settle_rate
+from sensemble.node.readers.packed import BLOCK_SAMPLES
+from sensemble.node.readers.stream import Chunk
+from sensemble.node.readers.traces import Trace, read_records, read_whole, require_obspy, unpacked
+from sensemble.recording import Recording
+from sensemble.tables.text import Warn
 
 _DAY = 86_400
 

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from node.readers.options import pick_channels, settle_rate
-from node.readers.packed import Extent, PackedFile, packing_of, whole_frames
-from node.readers.timestamps import parse_moment, unix_time
 from sensemble.errors import InputError
-from sensemble.settings import Recording
-from sensemble.text import Warn, read_text, unreadable
+from sensemble.node.readers.options import pick_channels, settle_rate
+from sensemble.node.readers.packed import Extent, PackedFile, packing_of, whole_frames
+from sensemble.node.readers.timestamps import parse_moment, unix_time
+from sensemble.recording import Recording
+from sensemble.tables.text import Warn, read_text, unreadable
 
 MAX_META_BYTES = 64 << 20
 _META, _DATA = ".sigmf-meta", ".sigmf-data"

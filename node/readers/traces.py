@@ -10,9 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from node.readers.miniseed import is_miniseed
 from sensemble.errors import InputError
-from sensemble.text import Warn, open_binary
+from sensemble.node.readers.miniseed import is_miniseed
+from sensemble.tables.text import Warn, open_binary
 
 MAX_WHOLE_BYTES = 128 << 20
 GZIP_MARK = b"\x1f\x8b\x08"

@@ -4,8 +4,8 @@ import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from node.readers.packed import Packing
 from sensemble.errors import InputError
+from sensemble.node.readers.packed import Packing
 
 WAV_MARKS = (b"RIFF", b"RIFX", b"RF64", b"BW64")
 

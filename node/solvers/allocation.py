@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from node.solvers.dual_ascent import dual_ascent
-from node.solvers.exchange import Exchange, Shape, Solution, Steps
-from node.solvers.flood import flood
-from node.solvers.search import opening_bracket, search
-from node.solvers.tree import Tree, census, minima
-from sensemble.demand import UNREACHABLE, Demand, SmoothDemand, StepDemand
+from sensemble.allocation.demand import UNREACHABLE, Demand, SmoothDemand, StepDemand
+from sensemble.node.solvers.dual_ascent import dual_ascent
+from sensemble.node.solvers.exchange import Exchange, Shape, Solution, Steps
+from sensemble.node.solvers.flood import flood
+from sensemble.node.solvers.search import opening_bracket, search
+from sensemble.node.solvers.tree import Tree, census, minima
 from sensemble.settings import Settings
 
 # Yielded while the node's own sensor is still calibrating.

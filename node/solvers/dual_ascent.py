@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping
 
-from node.solvers.exchange import Solution, Steps, Vector
-from node.solvers.tree import Tree
+from sensemble.allocation.demand import SmoothDemand
 from sensemble.channel import ROUNDING
-from sensemble.demand import SmoothDemand
 from sensemble.errors import RunError
+from sensemble.node.solvers.exchange import Solution, Steps, Vector
+from sensemble.node.solvers.tree import Tree
 from sensemble.settings import DualAscent
 
 # The iteration nears the budget from one side and never meets it. It has arrived within this share.

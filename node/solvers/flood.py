@@ -5,10 +5,10 @@ from itertools import chain
 
 import numpy as np
 
-from node.solvers.exchange import Shape, Solution, Steps, Vector
-from node.solvers.tree import Tree
-from sensemble.demand import Demand, SmoothDemand, StepDemand
-from sensemble.optimum import optimal_powers
+from sensemble.allocation.demand import Demand, SmoothDemand, StepDemand
+from sensemble.allocation.optimum import optimal_powers
+from sensemble.node.solvers.exchange import Shape, Solution, Steps, Vector
+from sensemble.node.solvers.tree import Tree
 from sensemble.settings import MAX_BITS
 
 

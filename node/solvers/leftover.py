@@ -11,11 +11,11 @@ from itertools import chain
 
 import numpy as np
 
-from node.solvers.exchange import Shape, Steps, Vector
-from node.solvers.tree import Tree
+from sensemble.allocation.demand import StepDemand
+from sensemble.allocation.optimum import knapsack
 from sensemble.channel import ROUNDING, affordable
-from sensemble.demand import StepDemand
-from sensemble.optimum import knapsack
+from sensemble.node.solvers.exchange import Shape, Steps, Vector
+from sensemble.node.solvers.tree import Tree
 
 _OFFERS = 48
 

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from node.solvers.exchange import Shape, Solution, Steps, Vector
-from node.solvers.leftover import settle_leftover
-from node.solvers.tree import Tree
+from sensemble.allocation.demand import UNREACHABLE, Demand, SmoothDemand, StepDemand
 from sensemble.channel import ROUNDING
-from sensemble.demand import UNREACHABLE, Demand, SmoothDemand, StepDemand
 from sensemble.laws import Floats
+from sensemble.node.solvers.exchange import Shape, Solution, Steps, Vector
+from sensemble.node.solvers.leftover import settle_leftover
+from sensemble.node.solvers.tree import Tree
 
 _BATCH = 64
 # A bracket with this few steps in it is narrow enough: the leftover's auction settles them.

@@ -9,7 +9,7 @@ totals out in a last wave. No node needs to know the group's size or diameter be
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from node.solvers.exchange import Exchange, Inbox, Shape, Steps, Vector
+from sensemble.node.solvers.exchange import Exchange, Inbox, Shape, Steps, Vector
 
 _OTHER, _CHILD, _REPORTED, _FINAL = range(4)
 # A census vector is: root, distance, role, size, depth, root's incarnation, round, the minima.

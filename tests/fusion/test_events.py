@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fusion.events import EventMerger
+from sensemble.fusion.events import EventMerger
 
 
 @given(st.lists(st.lists(st.booleans(), min_size=1), min_size=1), st.integers(0, 3))

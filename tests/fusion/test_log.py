@@ -3,9 +3,9 @@ import os
 
 import pytest
 
-from fusion.log import DecisionLog, read_decisions
-from protocol.messages import FUSION
 from sensemble.errors import InputError, RunError
+from sensemble.fusion.storage.log import DecisionLog, read_decisions
+from sensemble.protocol.messages import FUSION
 from tests.support.network import Paced, drawn, simulate
 
 

@@ -1,7 +1,7 @@
 from types import SimpleNamespace
 
-from fusion.notices import clock_notices, fresh_notices
-from fusion.roster import Member
+from sensemble.fusion.membership import Member
+from sensemble.fusion.notices import clock_notices, fresh_notices
 
 
 def live_member():

@@ -9,16 +9,16 @@ from pathlib import Path
 
 import pytest
 
-from launcher.deploy.bundles import load_bundle
-from launcher.deploy.drafts import labels
-from launcher.deploy.lan import lan_files
-from launcher.deploy.writing import write_deployment
-from launcher.roles import roles_of
-from protocol.endpoint import new_keys
-from protocol.messages import FUSION
 from sensemble.errors import InputError
-from sensemble.scenario import load_scenario
-from sensemble.settings import Recording
+from sensemble.launcher.deploy.bundles import load_bundle
+from sensemble.launcher.deploy.drafts import labels
+from sensemble.launcher.deploy.lan import lan_files
+from sensemble.launcher.deploy.writing import write_deployment
+from sensemble.launcher.runtime.roles import roles_of
+from sensemble.protocol.messages import FUSION
+from sensemble.protocol.transport.endpoint import new_keys
+from sensemble.recording import Recording
+from sensemble.scenario.loading import load_scenario
 
 EXAMPLE = load_scenario(Path(__file__).parents[2] / "examples/lan.toml")
 

@@ -8,14 +8,14 @@ from pathlib import Path
 import pytest
 import yaml
 
-from launcher.deploy.bundles import load_bundle
-from launcher.deploy.compose import compose_files
-from launcher.deploy.image import dockerfile
-from launcher.deploy.volumes import fill_volumes
-from launcher.deploy.writing import write_deployment
-from protocol.messages import FUSION
 from sensemble.errors import InputError
-from sensemble.scenario import load_scenario
+from sensemble.launcher.deploy.bundles import load_bundle
+from sensemble.launcher.deploy.compose import compose_files
+from sensemble.launcher.deploy.image import dockerfile
+from sensemble.launcher.deploy.volumes import fill_volumes
+from sensemble.launcher.deploy.writing import write_deployment
+from sensemble.protocol.messages import FUSION
+from sensemble.scenario.loading import load_scenario
 
 CHECKOUT = Path(__file__).parents[2]
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from protocol.monitor import LossGauge
+from sensemble.protocol.transport.monitor import LossGauge
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux gives these counts")
 

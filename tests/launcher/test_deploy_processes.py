@@ -17,14 +17,14 @@ import numpy as np
 import pytest
 import zmq
 
-from launcher.deploy.bundles import load_bundle
-from launcher.deploy.lan import lan_files
-from launcher.deploy.writing import write_deployment
-from protocol.codec import VERSION
-from protocol.dialer import Dialer
-from protocol.endpoint import Peer, new_keys
-from protocol.messages import FUSION
-from sensemble.scenario import build_scenario
+from sensemble.launcher.deploy.bundles import load_bundle
+from sensemble.launcher.deploy.lan import lan_files
+from sensemble.launcher.deploy.writing import write_deployment
+from sensemble.protocol.codec import VERSION
+from sensemble.protocol.messages import FUSION
+from sensemble.protocol.transport.dialer import Dialer
+from sensemble.protocol.transport.endpoint import Peer, new_keys
+from sensemble.scenario.loading import build_scenario
 
 PROGRAM = str(Path(sys.executable).with_name("sensemble"))
 # Stands in for ssh: a login script prints something, and a shell gets the last argument.

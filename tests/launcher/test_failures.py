@@ -5,12 +5,12 @@ import random
 
 import pytest
 
-from launcher.roles import roles_of
-from node.machine import NodeMachine
-from protocol.codec import encode, pack_values
-from protocol.messages import FUSION, Announcement, Beat, Gossip, Grant, Report
 from sensemble import allocate
 from sensemble.channel import faded_gain
+from sensemble.launcher.runtime.roles import roles_of
+from sensemble.node.machine import NodeMachine
+from sensemble.protocol.codec import encode, pack_values
+from sensemble.protocol.messages import FUSION, Announcement, Beat, Gossip, Grant, Report
 from tests.support.network import Paced, drawn, powers, simulate
 
 

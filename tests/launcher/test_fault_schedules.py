@@ -12,8 +12,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from protocol.messages import FUSION
 from sensemble.channel import faded_gain
+from sensemble.protocol.messages import FUSION
 from sensemble.simulation import SimulatedSensor
 from tests.support.network import Paced, drawn, powers
 from tests.support.oracle import cell_probabilities, enumerated_rate

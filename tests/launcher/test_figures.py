@@ -11,13 +11,13 @@ import pytest
 from matplotlib import image
 from scipy import optimize
 
-from launcher.figures import draw_figures
-from launcher.figures.allocation import allocation_figure
-from launcher.figures.convergence import convergence_figure
-from launcher.figures.curves import roc_figure
-from launcher.figures.setups import FIRST
-from launcher.figures.sheet import house_style, save_sheet
 from sensemble import InputError
+from sensemble.launcher.figures import draw_figures
+from sensemble.launcher.figures.allocation import allocation_figure
+from sensemble.launcher.figures.convergence import convergence_figure
+from sensemble.launcher.figures.curves import roc_figure
+from sensemble.launcher.figures.setups import FIRST
+from sensemble.launcher.figures.sheet import house_style, save_sheet
 
 # Whichever test comes first waits for all the figures, perhaps on a busy machine.
 pytestmark = pytest.mark.timeout(400)

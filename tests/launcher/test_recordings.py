@@ -17,7 +17,7 @@ import pytest
 import soundfile
 from click.testing import CliRunner
 
-from launcher.cli import cli as command
+from sensemble.launcher.cli.main import cli as command
 
 RATE = 200
 EVENTS = [(120, 123), (160, 162)]

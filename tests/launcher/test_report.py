@@ -10,18 +10,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fusion.log import DECISIONS_HEADER, EVENTS_HEADER
-from launcher.local import run_in_memory
-from launcher.report import write_report
-from launcher.report.chart import Axis
-from launcher.report.history import read_history
-from launcher.report.layout import graph_layout
-from launcher.report.network import draw_network
-from launcher.report.noise import noise_rows
-from launcher.report.roc import roc_points
-from launcher.report.stored import read_summary
 from sensemble import InputError, allocate, build_scenario, roc
-from sensemble.topology import named_links
+from sensemble.fusion.storage.log import DECISIONS_HEADER, EVENTS_HEADER
+from sensemble.launcher.report import write_report
+from sensemble.launcher.report.chart import Axis
+from sensemble.launcher.report.history import read_history
+from sensemble.launcher.report.layout import graph_layout
+from sensemble.launcher.report.network import draw_network
+from sensemble.launcher.report.noise import noise_rows
+from sensemble.launcher.report.roc import roc_points
+from sensemble.launcher.report.stored import read_summary
+from sensemble.launcher.runtime.local import run_in_memory
+from sensemble.scenario.topology import named_links
 
 MARKUP = "<script>alert(1)</script><img src=x>\"'&{{7*7}}"
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from sensemble.scenario import BUILT_IN
+from sensemble.scenario.loading import BUILT_IN
 from sensemble.simulation import signal_present
 from tests.conftest import COMMAND
 from tests.support.oracle import is_plausible

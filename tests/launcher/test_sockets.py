@@ -9,16 +9,16 @@ import msgpack
 import pytest
 import zmq
 
-from fusion.process import run_fusion
-from fusion.recorder import Recorder
-from launcher.roles import overridden, roles_of
-from node.machine import NodeMachine
-from node.process import run_node
-from protocol.codec import MAX_MESSAGE_BYTES, encode, pack_values
-from protocol.endpoint import new_keys
-from protocol.listener import listen
-from protocol.machine import Machine
-from protocol.messages import FUSION, Gossip
+from sensemble.fusion.process import run_fusion
+from sensemble.fusion.storage.recorder import Recorder
+from sensemble.launcher.runtime.roles import overridden, roles_of
+from sensemble.node.machine import NodeMachine
+from sensemble.node.process import run_node
+from sensemble.protocol.codec import MAX_MESSAGE_BYTES, encode, pack_values
+from sensemble.protocol.machine import Machine
+from sensemble.protocol.messages import FUSION, Gossip
+from sensemble.protocol.transport.endpoint import new_keys
+from sensemble.protocol.transport.listener import listen
 from tests.support.network import drawn, powers, simulate
 
 REPORT = 7

@@ -2,8 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from node.backlog import Backlog
-from node.sources.source import Block
+from sensemble.node.backlog import Backlog
+from sensemble.node.sensing.source import Block
 
 blocks = st.lists(st.tuples(st.integers(0, 2), st.lists(st.booleans(), min_size=1)), min_size=1)
 

@@ -6,12 +6,12 @@ import struct
 import numpy as np
 import pytest
 
-from node.solvers import flood
-from protocol.codec import encode
-from protocol.messages import FUSION, Announcement, Gossip, Hello
 from sensemble import allocate as central
 from sensemble import build_scenario, load_scenario
 from sensemble.errors import RunError
+from sensemble.node.solvers import flood
+from sensemble.protocol.codec import encode
+from sensemble.protocol.messages import FUSION, Announcement, Gossip, Hello
 from tests.support.network import Paced, drawn, powers, simulate
 from tests.support.oracle import general_optimum, summary_rate
 

@@ -7,9 +7,25 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol.bits import pack_cells, unpack_cells
-from protocol.codec import MAX_MESSAGE_BYTES, VERSION, Refused, decode, encode, pack_values
-from protocol.messages import NEVER, AllocationId, Epoch, Gossip, Grant, Hello, Pulse, Report
+from sensemble.protocol.bits import pack_cells, unpack_cells
+from sensemble.protocol.codec import (
+    MAX_MESSAGE_BYTES,
+    VERSION,
+    Refused,
+    decode,
+    encode,
+    pack_values,
+)
+from sensemble.protocol.messages import (
+    NEVER,
+    AllocationId,
+    Epoch,
+    Gossip,
+    Grant,
+    Hello,
+    Pulse,
+    Report,
+)
 from tests.support.network import drawn, simulate
 
 counts = st.integers(0, NEVER)
@@ -21,7 +37,7 @@ messages = st.one_of(
     st.builds(Hello, st.builds(Pulse, counts, counts, counts), epochs, counts),
     st.builds(Gossip, counts, counts, counts, counts, vectors),
     st.builds(Grant, counts, counts, allocations, st.floats(-100, 100), counts, lengths),
-    st.builds(Report, counts, counts, counts, lengths, st.none() | st.binary()),
+    st.builds(Report, counts, counts, counts, lengths, st.none() | st.binary(), counts),
 )
 anything = st.recursive(
     st.none()

@@ -5,14 +5,14 @@ import time
 import pytest
 import zmq
 
-from protocol.codec import encode
-from protocol.dialer import Dialer
-from protocol.driver import Driver
-from protocol.endpoint import Endpoint, Peer, new_keys
-from protocol.listener import Listener, listen
-from protocol.liveness import Liveness
-from protocol.machine import Machine
-from protocol.messages import Failure, Pulse
+from sensemble.protocol.codec import encode
+from sensemble.protocol.liveness import Liveness
+from sensemble.protocol.machine import Machine
+from sensemble.protocol.messages import Failure, Pulse
+from sensemble.protocol.transport.dialer import Dialer
+from sensemble.protocol.transport.driver import Driver
+from sensemble.protocol.transport.endpoint import Endpoint, Peer, new_keys
+from sensemble.protocol.transport.listener import Listener, listen
 
 TIMEOUT = 1.0
 
@@ -59,7 +59,7 @@ def test_a_peer_is_silent_only_if_none_of_its_bytes_wait_unread(monkeypatch, bac
         dialer, unsent = Dialer(context, theirs, us, TIMEOUT), [bytes(1_000)] * backlog
         dialer.send(encode(Failure("any message will do")))
 
-        def send_backlog():
+        def send_backlog(output):
             # More than the listener queues, so that libzmq leaves the rest with the kernel.
             while watcher.heard and unsent:
                 dialer.send(unsent.pop())

@@ -1,8 +1,8 @@
 import pytest
 
-from protocol.codec import Refused
-from protocol.liveness import Liveness
-from protocol.messages import Pulse
+from sensemble.protocol.codec import Refused
+from sensemble.protocol.liveness import Liveness
+from sensemble.protocol.messages import Pulse
 
 
 @pytest.fixture

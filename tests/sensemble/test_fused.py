@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from sensemble.fused import Term, fused_law
+from sensemble.decision.fused import Term, fused_law
 from tests.support.oracle import enumerated_rate
 
 

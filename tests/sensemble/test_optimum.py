@@ -3,8 +3,8 @@ import pytest
 from scipy import linalg, optimize
 
 from sensemble import allocate
-from sensemble.demand import StepDemand
-from sensemble.optimum import knapsack
+from sensemble.allocation.demand import StepDemand
+from sensemble.allocation.optimum import knapsack
 from tests.support.network import drawn
 from tests.support.oracle import general_optimum
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+from sensemble.decision.quantizer import edges_for, quantizer_for, separating_edges, separation
 from sensemble.laws import EnergyLaw, MatchedLaw
-from sensemble.quantizer import edges_for, quantizer_for, separating_edges, separation
 from sensemble.settings import MAX_BITS, Settings
 from tests.support.oracle import cell_probabilities
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from sensemble import allocate, build_scenario, monte_carlo
+from sensemble.decision.quantizer import separating_edges
+from sensemble.decision.rule import Transmitter, fusion_rule
 from sensemble.laws import EnergyLaw
-from sensemble.quantizer import separating_edges
-from sensemble.rule import Transmitter, fusion_rule
 from sensemble.settings import Settings
 from tests.support.network import drawn
 from tests.support.oracle import cell_probabilities

@@ -2,9 +2,9 @@ import math
 
 import pytest
 
-from sensemble.cells import parse_number
 from sensemble.errors import InputError
-from sensemble.tables import open_table
+from sensemble.tables.cells import parse_number
+from sensemble.tables.layout import open_table
 
 BODY = "0,1234.5\n1,-2.25\n2,3\n"
 VALUES = [[0, 1234.5], [1, -2.25], [2, 3]]

@@ -1,7 +1,7 @@
 import pytest
 
 from sensemble.errors import InputError
-from sensemble.text import MAX_LINE, read_lines, read_text
+from sensemble.tables.text import MAX_LINE, read_lines, read_text
 
 TEXT = 'name = "Zürich"\nunit = "µV"\n'
 

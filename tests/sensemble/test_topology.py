@@ -5,7 +5,7 @@ import networkx as nx
 import pytest
 
 from sensemble.errors import InputError
-from sensemble.topology import (
+from sensemble.scenario.topology import (
     groups,
     links_within,
     named_links,

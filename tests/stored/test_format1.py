@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from launcher.report import write_report
 from sensemble import allocate, load_scenario
+from sensemble.launcher.report import write_report
 
 STORED = Path(__file__).with_name("format1")
 

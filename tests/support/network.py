@@ -1,9 +1,9 @@
 """Running scenarios on the in-memory network."""
 
-from fusion.recorder import Recorder
-from launcher.memory import MemoryNetwork
-from launcher.roles import overridden, roles_of
 from sensemble import build_scenario
+from sensemble.fusion.storage.recorder import Recorder
+from sensemble.launcher.runtime.memory import MemoryNetwork
+from sensemble.launcher.runtime.roles import overridden, roles_of
 
 
 def drawn(nodes=10, seed=1, snr_db=-4.0, **keys):
@@ -44,13 +44,13 @@ class Paced:
 
     def start_fusion(self):
         self.recorder = Recorder(self.roles.fusion, self.folder, self.updates.append, False)
-        drain = self.recorder.drain
+        store = self.recorder.store
 
-        def keep(machine):
-            self.decisions += machine.decisions
-            drain(machine)
+        def keep(output, machine):
+            self.decisions += output.store
+            store(output, machine)
 
-        self.recorder.drain = keep
+        self.recorder.store = keep
         self.fusion = self.network.start_fusion(self.recorder)
 
     def separate(self, one_side, other_side):

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from node.readers import open_stream
-from sensemble.settings import Recording
+from sensemble.node.readers import open_stream
+from sensemble.recording import Recording
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ import sys
 import pytest
 import soundfile
 
-from node.readers import open_stream
 from sensemble.errors import InputError
-from sensemble.settings import Recording
+from sensemble.node.readers import open_stream
+from sensemble.recording import Recording
 
 
 @pytest.fixture
@@ -63,8 +63,8 @@ def test_a_stream_in_another_format_than_expected_is_refused(pipe):
 def test_a_thread_waiting_on_standard_input_does_not_hold_up_exit():
     code = """
 import threading, time
-from node.readers import open_stream
-from sensemble.settings import Recording
+from sensemble.node.readers import open_stream
+from sensemble.recording import Recording
 chunks = open_stream(Recording("-", live=True, format="cu8", sample_rate=1), print).chunks()
 print(len(next(chunks).samples))
 threading.Thread(target=list, args=(chunks,), daemon=True).start()

@@ -10,9 +10,9 @@ import pytest
 import sigmf
 from numpy.testing import assert_allclose, assert_array_equal
 
-from node.readers import open_stream
 from sensemble.errors import InputError
-from sensemble.settings import Recording
+from sensemble.node.readers import open_stream
+from sensemble.recording import Recording
 
 MATRIX = np.arange(30).reshape(10, 3)
 

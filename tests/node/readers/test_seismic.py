@@ -7,8 +7,8 @@ import obspy
 import pytest
 from numpy.testing import assert_array_equal
 
-from node.readers import miniseed, traces
 from sensemble.errors import InputError
+from sensemble.node.readers import miniseed, traces
 
 NOON = 1_709_294_400
 COUNTS = np.random.default_rng(1).integers(-9999, 9999, 6000, dtype=np.int32)

@@ -1,0 +1,1 @@
+"""The output folder, as the fusion center writes it."""

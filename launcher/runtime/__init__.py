@@ -1,0 +1,1 @@
+"""Running a whole network on this machine, in one process or in many."""

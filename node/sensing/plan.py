@@ -1,0 +1,166 @@
+"""Check a sensor's options against its stream, and settle how its windows are measured."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from sensemble.errors import InputError
+from sensemble.laws import Floats
+from sensemble.node.readers.stream import Chunk, Samples, Stream
+from sensemble.node.sensing import filters
+from sensemble.node.sensing.source import Warn
+from sensemble.node.sensing.statistic import ENOUGH, Statistic, without_trend
+from sensemble.node.sensing.whitening import whitening_taps
+from sensemble.recording import Recording
+from sensemble.settings import MAX_WINDOW_SAMPLES, Settings
+
+# A rate worked out from rounded timestamps is only this exact.
+_RATE_TOLERANCE = 1e-4
+# The independent samples a window needs before it can spare its mean, and its slope.
+_SPARES_MEAN, _SPARES_SLOPE = 4, 32
+# Shorter runs of equal samples happen by chance in coarsely quantized noise.
+_SHORTEST_FLAT = 24
+_LONGEST_FLAT = 1 << 14
+_FLAT_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    rate: float
+    is_complex: bool
+    window_seconds: float
+    length: float  # samples in a window, on average
+    terms: int  # see Statistic
+    design: filters.Design
+    template: Floats | None
+
+    @property
+    def most_dof(self) -> float:
+        """The degrees of freedom of a window of white noise."""
+        return (self.length - self.terms) * (2 if self.is_complex else 1)
+
+    @property
+    def zeros(self) -> int:
+        """Zeros in a row that make a flat stretch: many recorders fill a dropout with them."""
+        return min(max(_SHORTEST_FLAT, int(self.length / 2)), _LONGEST_FLAT)
+
+    @property
+    def flat(self) -> int:
+        """Other equal samples that make one. It takes longer, since clipping holds a value too."""
+        return min(max(self.zeros, int(_FLAT_SECONDS * self.rate)), _LONGEST_FLAT)
+
+    @cached_property
+    def blank(self) -> int:
+        """Samples dropped after a start: twice the settling time if no window is lost by it."""
+        settling = self.design.settling
+        return max(settling, min(2 * settling, int(self.length * (1 - ENOUGH) / 2)))
+
+    def warn_of_settling(self, warn: Warn) -> None:
+        if self.blank > 2 * self.length:
+            warn(
+                f"the filters take {self.blank / self.rate:.3g} s to settle, so the node does not "
+                "report for that long after its start and after any gap"
+            )
+
+    def statistic(self) -> Statistic:
+        if self.template is None:
+            return Statistic(self.length, self.terms)
+        # The template is sought as the filters leave it. The leading zero is their resting level.
+        shape = filters.Filter(self.design, 0).feed(Chunk(0, np.append(0.0, self.template)))
+        return Statistic(self.length, self.terms, shape.samples[1:].astype(np.float64))
+
+    def whitened(self, noise: Iterable[Chunk], warn: Warn) -> "Plan":
+        taps = whitening_taps(noise)
+        if taps is None:
+            warn("whiten: too few quiet samples to learn a spectrum from; not whitening")
+        return replace(self, design=replace(self.design, taps=taps))
+
+
+def plan_for(stream: Stream, recording: Recording, settings: Settings) -> Plan:
+    rate = stream.sample_rate
+    length = _window_length(rate, settings)
+    low, high = _band(stream, recording.band)
+    width = (high - low) * (1 if stream.is_complex else 2)  # as a share of the whole spectrum
+    sections: list[Samples] = []
+    if width < 1:
+        sections.append(
+            (filters.complex_band if stream.is_complex else filters.real_band)(low, high)
+        )
+    terms = 0
+    if stream.is_complex or low == 0:  # otherwise the band itself shuts the offset out
+        if length * width < _SPARES_MEAN:
+            sections.append(filters.offset_blocker(width / 100))
+        else:
+            terms = 2 if length * width >= _SPARES_SLOPE and not stream.is_complex else 1
+    template = _template(stream, settings, length) if settings.detector == "matched" else None
+    if template is not None and terms == 2 and _is_mostly_slope(template):
+        terms = 1
+    design = filters.Design(np.concatenate(sections) if sections else None)
+    seconds = settings.window_seconds or length / rate
+    return Plan(rate, stream.is_complex, seconds, length, terms, design, template)
+
+
+def _window_length(rate: float, settings: Settings) -> float:
+    if settings.window_seconds is None:
+        key, length = "window_samples", float(settings.window_samples or 0)
+    else:
+        key, length = "window_seconds", settings.window_seconds * rate
+    if length < 1 - _RATE_TOLERANCE:
+        raise InputError(
+            f"{key}: a window holds {length:.3g} samples at {rate:g} Hz; "
+            f"it must last at least one sample, {1 / rate:.6g} s"
+        )
+    if length > MAX_WINDOW_SAMPLES:
+        raise InputError(
+            f"{key}: a window holds {length:,.0f} samples at {rate:g} Hz; "
+            f"the limit is {MAX_WINDOW_SAMPLES:,}, or {MAX_WINDOW_SAMPLES / rate:.6g} s"
+        )
+    return max(length, 1.0)
+
+
+def _band(stream: Stream, band: tuple[float, float] | None) -> tuple[float, float]:
+    """The band's edges in cycles per sample."""
+    lowest = -0.5 if stream.is_complex else 0.0
+    if band is None:
+        return lowest, 0.5
+    rate, named = stream.sample_rate, f"band [{band[0]:g}, {band[1]:g}] Hz"
+    low, high = (
+        math.copysign(0.5, edge) if abs(abs(edge) / rate - 0.5) < _RATE_TOLERANCE else edge / rate
+        for edge in band
+    )
+    if max(abs(low), abs(high)) > 0.5:
+        raise InputError(
+            f"{named} reaches past the Nyquist frequency, {rate / 2:g} Hz at {rate:g} samples/s"
+        )
+    if low < lowest:
+        raise InputError(f"{named} starts below 0 Hz, which only an I/Q recording can")
+    if low >= high:
+        raise InputError(f"{named} is empty; it must rise, within the Nyquist {rate / 2:g} Hz")
+    return low, high
+
+
+def _template(stream: Stream, settings: Settings, length: float) -> Floats:
+    if stream.is_complex:
+        raise InputError(
+            'detector = "matched" needs real samples: the phase of an I/Q signal is unknown'
+        )
+    template = np.array(settings.template or (1.0,))
+    if np.ptp(template) <= 1e-9 * np.abs(template).max():
+        raise InputError(
+            'detector = "matched" on a recording needs a template that varies: '
+            "a constant signal is removed along with the sensor's offset"
+        )
+    if abs(len(template) - length) >= 1:
+        raise InputError(
+            f"template has {len(template)} values, but a window holds {length:g} samples "
+            f"at {stream.sample_rate:g} Hz"
+        )
+    return np.asarray(template / np.abs(template).max())
+
+
+def _is_mostly_slope(template: Floats) -> bool:
+    level, straightened = (np.linalg.norm(without_trend(template[None], n)) for n in (1, 2))
+    return bool(straightened**2 < level**2 / 2)

@@ -1,0 +1,1 @@
+"""All of ZeroMQ: keys, sockets and the loop that drives a state machine."""

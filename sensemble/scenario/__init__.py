@@ -1,0 +1,1 @@
+"""A scenario's keys, nodes and links, read and checked."""
