@@ -22,6 +22,23 @@ class Chunk:
     samples: Samples
 
 
+@dataclass(frozen=True)
+class Metadata:
+    """What a reader knows besides the samples.
+
+    Each `_from` completes "from ...", for the user: "the header", "the name", "`sample_rate`".
+    """
+
+    format: str = ""  # as the user would call it: "WAV", "cs8", "miniSEED"
+    format_from: str = ""  # left empty, it is `format` if that is set, or else the content
+    rate_from: str = ""
+    start_from: str = ""  # empty where the file does not say when it starts
+    centre_frequency: float | None = None  # in Hz
+    channels: tuple[str, ...] = ()  # all that hold samples, as `channel` names them; "0" if unnamed
+    levels: bool = False  # the samples are levels already, and the reader has applied `band`
+    length: int | None = None  # the index after the last sample, if known without reading them
+
+
 class Stream(Protocol):
     @property
     def sample_rate(self) -> float:
@@ -38,6 +55,9 @@ class Stream(Protocol):
     @property
     def absolute(self) -> bool:
         """Whether `start` is a Unix time."""
+
+    @property
+    def metadata(self) -> Metadata: ...
 
     def chunks(self) -> Iterator[Chunk]:
         """Read from the beginning. A file can be read again; a pipe only once."""

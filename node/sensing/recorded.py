@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from sensemble.errors import InputError
-from sensemble.node.readers import open_stream
+from sensemble.node.readers import open_stream, reading_of
 from sensemble.node.sensing.calibration import (
     FEWEST_WINDOWS,
     MOST_WINDOWS,
@@ -21,6 +21,7 @@ from sensemble.node.sensing.plan import plan_for
 from sensemble.node.sensing.source import Block, Calibration, Warn
 from sensemble.node.sensing.whitening import WHITENING_SAMPLES
 from sensemble.node.sensing.windows import Windows, usable
+from sensemble.recording import Reading
 from sensemble.settings import MAX_WINDOWS, Sensor, Settings
 
 # With no quiet stretch, the noise is sought in this many samples, but in no fewer windows than
@@ -42,11 +43,13 @@ class RecordedSource:
         self._warn = warn
         self._gauge = Gauge(self._warn)
         self._opened = False
-        self._reading: tuple[Cursor, Scaling] | None = None
+        self.reading: Reading | None = None
+        self._pass: tuple[Cursor, Scaling] | None = None
 
     def open(self) -> float | None:
         self._stream = open_stream(self._recording, self._warn)
         self._opened = True
+        self.reading = reading_of(self._stream)
         self._plan = plan_for(self._stream, self._recording, self._settings)
         return (
             self._stream.start if self._stream.absolute and self._recording.start is None else None
@@ -72,13 +75,13 @@ class RecordedSource:
         self._gauge.release()
         self._plan.warn_of_settling(self._warn)
         self._warn_of_start()
-        self._reading = self._cursor(), self._scaling_from_start(learnt)
+        self._pass = self._cursor(), self._scaling_from_start(learnt)
         return Calibration(learnt.law, self._plan.window_seconds, learnt.fit)
 
     def read(self, first: int) -> Block | None:
-        if self._reading is None:
+        if self._pass is None:
             return None
-        cursor, scaling = self._reading
+        cursor, scaling = self._pass
         if scaling.floor is None:  # a tracked floor depends on everything before
             cursor.jump(first)
         while (measured := cursor.next()) is not None:

@@ -1,10 +1,12 @@
 """A scenario's nodes: listed, named by a topology file, or drawn at random."""
 
 import os
+import re
 import stat
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import fields, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +14,29 @@ import numpy as np
 
 from sensemble.errors import InputError
 from sensemble.randomness import generator
-from sensemble.recording import Recording
+from sensemble.recording import InMemory, Recording
 from sensemble.scenario.complaints import suggestion
 from sensemble.scenario.formats import FORMATS
+from sensemble.scenario.node_keys import NodeKeys
 from sensemble.scenario.schema import RandomTable, ScenarioTable
 from sensemble.scenario.values import is_visible
 from sensemble.settings import FUSION_NAME, MAX_NODES, Sensor
 
-_RECORDING_KEYS = [each.name for each in fields(Recording) if each.name != "path"]
+_RECORDING_KEYS = [each.name for each in fields(Recording) if each.name in NodeKeys.model_fields]
+_URL = re.compile(r"([a-z][a-z0-9+.-]+)://", re.IGNORECASE)
+_PIPE = "to a named pipe, and name the pipe with `format` and `sample_rate`"
+_REMOTE = {
+    "seedlink": (
+        "a SeedLink server",
+        "save its records as miniSEED (slinktool -o FILE), or have a client such as ObsPy's "
+        f"write the samples {_PIPE}",
+    ),
+    "fdsn": ("an FDSN service", "fetch miniSEED from it, as with ObsPy's get_waveforms"),
+    "file": ("a URL", "give the path alone"),
+} | dict.fromkeys(
+    ("tcp", "udp", "rtp", "rtsp", "rtmp", "ws", "wss", "mqtt", "zmq"),
+    ("a network stream", f"have a client such as ffmpeg or nc write the samples {_PIPE}"),
+)
 
 
 def resolve_sensors(
@@ -28,12 +45,13 @@ def resolve_sensors(
     """A node's own keys win over `[defaults]`, which win over a random draw."""
     names = _names(table, file_names)
     drawn = _draw(table.random, len(names)) if table.random else [{} for _ in names]
-    defaults = table.defaults.model_dump(exclude_none=True)
-    listed = {node.name: node.model_dump(exclude_none=True) for node in table.node}
+    defaults = table.defaults.given()
+    listed = {node.name: node.given() for node in table.node}
     sensors = []
     for name, draw in zip(names, drawn, strict=True):
+        keys = draw | defaults | listed.get(name, {}) | {"name": name}
         try:
-            sensors.append(_sensor(name, draw | defaults | listed.get(name, {}), folder))
+            sensors.append(sensor_from(keys, folder))
         except InputError as error:
             raise InputError(f"node {name!r}: {error}") from None
     for sensor in sensors if recordings_here else ():
@@ -83,7 +101,9 @@ def _draw(random: RandomTable, count: int) -> list[dict[str, Any]]:
     ]
 
 
-def _sensor(name: str, keys: dict[str, Any], folder: Path) -> Sensor:
+def sensor_from(keys: Mapping[str, Any], folder: Path) -> Sensor:
+    """The sensor that a node's keys describe, as `NodeTable.given` has them."""
+    name = keys["name"]
     if len(name) > 64 or not is_visible(name):
         raise InputError("name: should be at most 64 characters of visible text")
     if "snr_db" not in keys:
@@ -101,26 +121,67 @@ def _sensor(name: str, keys: dict[str, Any], folder: Path) -> Sensor:
     return Sensor(name, gain, noise, keys["snr_db"], variance, recording, position, address, errors)
 
 
-def _recording(keys: dict[str, Any], folder: Path) -> Recording:
+def keys_of(sensor: Sensor) -> dict[str, Any]:
+    """The inverse of `sensor_from`, fit for JSON.
+
+    A key that is unset is left out, so that a release which does not know it can read the rest.
+    """
+    keys = {each.name: getattr(sensor, each.name) for each in fields(Sensor)}
+    keys["bit_error_rate"] = sensor.bit_error_rate or None
+    if recording := sensor.recording:
+        if recording.in_memory:
+            raise InputError(
+                f"node {sensor.name!r}: recording: {recording.path} is in memory, and cannot be "
+                "deployed; save it as a file, and name that"
+            )
+        keys |= {key: getattr(recording, key) for key in _RECORDING_KEYS}
+        keys["recording"] = recording.paths if recording.more_paths else recording.path
+    return {key: _plain(value) for key, value in keys.items() if value is not None}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return [_plain(part) for part in value]
+    return value.isoformat() if isinstance(value, datetime) else value
+
+
+def _recording(keys: Mapping[str, Any], folder: Path) -> Recording:
     options = {key: keys[key] for key in _RECORDING_KEYS if key in keys}
     if "format" in options and options["format"] not in FORMATS:
         raise InputError(f"format: {options['format']!r} is not one of {', '.join(FORMATS)}")
-    channel = options.get("channel", 0)
-    if not isinstance(channel, str) and (type(channel) is not int or channel < 0):
-        raise InputError(f"channel: should be a name or a number from 0 (it is {channel!r})")
-    if keys["recording"] == "-":
-        return replace(Recording("-", **options), live=True)
-    path = located(keys["recording"], folder)
-    recording = Recording(str(path), **options)
+    given = keys["recording"]
+    if isinstance(given, InMemory):
+        if options.get("live"):
+            raise InputError(f"live: is for pipes, and the recording is {given}")
+        return Recording(repr(given), in_memory=given, **options)
+    paths = [_path(text, folder) for text in ([given] if isinstance(given, str) else given)]
+    if any(path == "-" or _is_pipe(path) for path in paths):
+        options["live"] = True
+    if options.get("live") and len(paths) > 1:
+        raise InputError("recording: a live sensor reads one pipe, not a list")
+    return Recording(paths[0], more_paths=tuple(paths[1:]), **options)
+
+
+def _path(text: str, folder: Path) -> str:
+    path = located(text, folder)
+    if (url := _URL.match(text)) and not os.path.lexists(path):
+        what, remedy = _REMOTE.get(url[1].lower(), ("a URL", "download it, and name the file"))
+        raise InputError(
+            f"recording: {text} is {what}, and sensemble reads only files and pipes; {remedy}"
+        )
+    return text if text == "-" else str(path)
+
+
+def _is_pipe(path: str) -> bool:
     try:
-        return replace(recording, live=recording.live or stat.S_ISFIFO(path.stat().st_mode))
+        return stat.S_ISFIFO(Path(path).stat().st_mode)
     except OSError:
-        return recording
+        return False
 
 
 def _check_present(sensor: Sensor) -> None:
     """A live sensor's pipe may exist only on the host that will run it."""
-    if sensor.recording and not sensor.recording.live:
+    if sensor.recording and not sensor.recording.live and not sensor.recording.in_memory:
         place = f"node {sensor.name!r}: recording: {sensor.recording.path}"
         try:
             mode = Path(sensor.recording.path).stat().st_mode
