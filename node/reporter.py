@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensemble.decision.quantizer import Quantizer, quantizer_for
+from sensemble.decision.quantizer import Quantizer
 from sensemble.laws import law_of
 from sensemble.node.supply import Supply
-from sensemble.protocol.bits import pack_cells
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.messages import MAX_GRANTS, AllocationId, Announcement, Grant, Report
+from sensemble.schemes.base import scheme_of
+from sensemble.schemes.packing import pack_cells
 from sensemble.settings import Settings
 
 _REMEMBERED_ALLOCATIONS = 8
@@ -30,8 +31,8 @@ class _Duty:
 class Reporter:
     """The fusion center may go on with an older allocation while a newer one is being agreed."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, name: str = "", seed: int = 0) -> None:
+        self._settings, self._name, self._seed = settings, name, seed
         self._allocations: dict[AllocationId, Announcement] = {}  # least recently used first
         self._latest: tuple[AllocationId, float, Quantizer | None] | None = None
         self._duties: list[_Duty] = []
@@ -91,4 +92,5 @@ class Reporter:
         if mine is None or mine.law is None or not mine.bits:
             return None
         law = law_of(self._settings.detector, *mine.law)
-        return quantizer_for(law, np.array(mine.edges), grant.trim, self._settings)
+        scheme = scheme_of(self._settings)
+        return scheme.quantizer(law, np.array(mine.edges), grant.trim, self._settings)

@@ -1,12 +1,47 @@
 """The channel from a node to the fusion center: what bits cost, and how the gain fades."""
 
 import math
+from dataclasses import dataclass
 
+import numpy as np
+
+from sensemble.laws import Floats
 from sensemble.randomness import generator
 from sensemble.settings import MAX_BITS, Sensor, Settings
 
 # A budget of 0.3 must buy a bit that costs 3 × 0.1, so sums of powers are compared this loosely.
 ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Channel:
+    """One node's h and ζ, and the chance that a bit is flipped on its way."""
+
+    gain: float
+    noise: float
+    bit_error_rate: float = 0.0
+
+    def capacity(self, power: float) -> float:
+        return capacity_bits(power, self.gain, self.noise)
+
+    def whole_bits(self, power: float) -> int:
+        return whole_bits(power, self.gain, self.noise)
+
+    def cost(self, bits: float) -> float:
+        return cost_of_bits(bits, self.gain, self.noise)
+
+
+def channel_of(sensor: Sensor, period: int = 0, seed: int = 0) -> Channel:
+    """A node's channel during one fade."""
+    return Channel(faded_gain(sensor, period, seed), sensor.channel_noise, sensor.bit_error_rate)
+
+
+def through_bit_errors(masses: Floats, rate: float) -> Floats:
+    """The masses of 2^L cells (the last axis) after each bit of their numbers may have flipped."""
+    cells = np.arange(masses.shape[-1])
+    for place in range(len(cells).bit_length() - 1 if rate else 0):
+        masses = (1 - rate) * masses + rate * masses[..., cells ^ 1 << place]
+    return masses
 
 
 def capacity_bits(power: float, gain: float, channel_noise: float) -> float:
@@ -21,7 +56,7 @@ def whole_bits(power: float, gain: float, channel_noise: float) -> int:
     return min(math.floor(capacity_bits(power, gain, channel_noise)), MAX_BITS)
 
 
-def cost_of_bits(bits: int, gain: float, channel_noise: float) -> float:
+def cost_of_bits(bits: float, gain: float, channel_noise: float) -> float:
     """Equation (5) solved for the power: (4^L − 1)·ζ/h²."""
     if gain == 0:
         return math.inf if bits else 0.0

@@ -11,14 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from sensemble.allocation.demand import demand_of
 from sensemble.allocation.optimum import optimal_powers
-from sensemble.channel import capacity_bits
+from sensemble.channel import capacity_bits, channel_of
 from sensemble.decision.fused import Term, fused_law
 from sensemble.decision.quantizer import separating_edges
-from sensemble.decision.rule import paper_weight, quantization_noise
 from sensemble.laws import EnergyLaw, Floats, Law, cell_masses
 from sensemble.scenario.loading import Scenario
+from sensemble.schemes import paper
+from sensemble.schemes.base import scheme_of
+from sensemble.schemes.paper import paper_weight, quantization_noise
 from sensemble.settings import MAX_BITS
 from sensemble.simulation import simulated_law
 
@@ -68,15 +69,15 @@ class AdditiveModel:
 
 
 def additive_model(scenario: Scenario) -> AdditiveModel:
-    """The model of a scenario in the `paper` scheme: (24) and (15), or equal powers or weights."""
+    """The paper's model of a scenario's sensors: (24) and (15), or equal powers or weights."""
     settings, sensors = scenario.settings, scenario.sensors
-    if settings.scheme != "paper":
+    if scheme_of(settings) is not paper.SCHEME:
         raise ValueError(f"the additive model is the paper scheme's, not {settings.scheme!r}")
     laws = _laws(scenario)
     powers = [settings.power_budget / len(sensors)] * len(sensors)
     if settings.solver != "equal":
         pairs = zip(laws, sensors, strict=True)
-        demands = [demand_of(law, s.gain, s.channel_noise, settings) for law, s in pairs]
+        demands = [paper.SCHEME.demand(law, channel_of(s), settings) for law, s in pairs]
         _, powers = optimal_powers(demands, settings.power_budget)
     bits = [capacity_bits(p, s.gain, s.channel_noise) for p, s in zip(powers, sensors, strict=True)]
     noises = [quantization_noise(each, settings.half_range) for each in bits]

@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sensemble.allocation.demand import demand_of
 from sensemble.allocation.optimum import optimal_powers
-from sensemble.channel import capacity_bits, whole_bits
-from sensemble.decision.quantizer import edges_for
-from sensemble.decision.rule import Contribution, Rule, Transmitter, fusion_rule, law_of_sum
+from sensemble.channel import channel_of
+from sensemble.decision.rule import Contribution, Rule, fusion_rule, law_of_sum
 from sensemble.errors import InputError
 from sensemble.laws import Floats
 from sensemble.scenario.loading import Scenario
+from sensemble.schemes.base import scheme_of
 from sensemble.scoring import Rates, Tally
 from sensemble.simulation import SimulatedSensor, signal_present, simulated_law
 
@@ -69,24 +68,22 @@ def allocate(scenario: Scenario) -> Allocation:
             "node: use `sensemble simulate` for this scenario"
         )
     laws = [simulated_law(sensor, settings) for sensor in sensors]
+    scheme, channels = scheme_of(settings), [channel_of(sensor) for sensor in sensors]
     if settings.solver == "equal":
         price, powers = 0.0, [settings.power_budget / len(sensors)] * len(sensors)
     else:
-        demands = [
-            demand_of(law, sensor.gain, sensor.channel_noise, settings)
-            for law, sensor in zip(laws, sensors, strict=True)
-        ]
+        demands = [scheme.demand(*each, settings) for each in zip(laws, channels, strict=True)]
         price, powers = optimal_powers(demands, settings.power_budget)
 
     awake = {}
-    for sensor, law, power in zip(sensors, laws, powers, strict=True):
-        if bits := whole_bits(power, sensor.gain, sensor.channel_noise):
-            awake[sensor.name] = Transmitter(law, tuple(edges_for(law, bits, settings).tolist()))
+    for sensor, law, power, channel in zip(sensors, laws, powers, channels, strict=True):
+        if transmitter := scheme.transmitter(law, power, channel, settings):
+            awake[sensor.name] = transmitter
     rule = fusion_rule(list(awake.values()), settings, len(sensors))
     parts = dict(zip(awake, rule.contributions, strict=True))
     nodes = tuple(
-        node_allocation(s.name, p, capacity_bits(p, s.gain, s.channel_noise), parts.get(s.name))
-        for s, p in zip(sensors, powers, strict=True)
+        node_allocation(sensor.name, power, channel.capacity(power), parts.get(sensor.name))
+        for sensor, power, channel in zip(sensors, powers, channels, strict=True)
     )
     point = rule.point
     return Allocation(

@@ -1,4 +1,4 @@
-"""The quantizers of both schemes."""
+"""A quantizer, the edges that best tell signal from noise, and how a trim moves them."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,11 +15,15 @@ from sensemble.settings import Settings
 _LEAST_DEFLECTION = 0.05
 # On a long batch, comparing with every edge beats a binary search and its mispredicted branches.
 _MOST_COMPARED_EDGES = 127
+# A tail below this has lost its digits, so its edge cannot be found again from it.
+_LEAST_TAIL = 1e-290
+
+Cells = NDArray[np.uint8]
 
 
 @dataclass(frozen=True, eq=False)
 class Quantizer:
-    """2^L − 1 rising edges and the 2^L levels that stand for the cells between them."""
+    """Rising edges, and the levels that stand for the cells between them."""
 
     edges: Floats
     levels: Floats
@@ -28,7 +32,7 @@ class Quantizer:
     def bits(self) -> int:
         return len(self.edges).bit_length()
 
-    def cells(self, statistics: Floats) -> NDArray[np.uint8]:
+    def cells(self, statistics: Floats) -> Cells:
         if len(self.edges) > min(_MOST_COMPARED_EDGES, len(statistics) // 16):
             return np.searchsorted(self.edges, statistics).astype(np.uint8)
         cells = np.zeros(len(statistics), np.uint8)
@@ -38,32 +42,23 @@ class Quantizer:
 
 
 def edges_for(law: Law, bits: int, settings: Settings) -> Floats:
-    """A node's edges before any trim."""
-    if settings.scheme == "paper":
-        return _uniform_steps(law, bits, settings.half_range)[2:-1:2]
-    return separating_edges(law, bits)
+    from sensemble.channel import Channel
+    from sensemble.schemes.base import scheme_of
+
+    return scheme_of(settings).edges(law, bits, Channel(1.0, 1.0), settings)
 
 
-def quantizer_for(law: Law, edges: Floats, trim: float, settings: Settings) -> Quantizer:
-    """The quantizer in use. Node and fusion center both derive it from the announced edges."""
-    if settings.scheme == "paper":
-        bits = len(edges).bit_length()
-        return Quantizer(edges, _uniform_steps(law, bits, settings.half_range)[1::2])
-    if trim:
-        log_odds = _log(law.noise_above(edges)) - _log(law.below(edges, False))
-        edges = law.noise_edge(log_odds + trim)
-    masses = np.maximum(cell_masses(law, edges, False), 1e-300)
-    bounds = np.concatenate(([-np.inf], edges, [np.inf]))
-    return Quantizer(edges, np.clip(law.noise_moments(edges) / masses, bounds[:-1], bounds[1:]))
-
-
-def _uniform_steps(law: Law, bits: int, half_range: float) -> Floats:
-    """Edges and midpoints, alternating, over a range 2U wide, which is what (7) assumes.
-
-    The energy's range is the paper's [0, 2U]. The matched filter's is centred between its means.
-    """
-    low = law.mean_shift / 2 - half_range if isinstance(law, MatchedLaw) else 0.0
-    return low + np.linspace(0, 2 * half_range, 2 ** (bits + 1) + 1)
+def trimmed_edges(law: Law, edges: Floats, trim: float) -> Floats:
+    """The edges with `trim` added to the log-odds that noise passes each."""
+    if not trim:
+        return edges
+    above = law.noise_above(edges)
+    moved = law.noise_edge(_log(above) - _log(law.below(edges, False)) + trim)
+    if above[-1] >= _LEAST_TAIL:
+        return moved
+    # An edge that moves stops at one that stays, so that they still rise.
+    stays = above < _LEAST_TAIL
+    return np.where(stays, edges, np.minimum(moved, edges[stays][0]))
 
 
 @lru_cache(maxsize=65_536)

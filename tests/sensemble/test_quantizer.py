@@ -2,13 +2,23 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
-from sensemble.decision.quantizer import edges_for, quantizer_for, separating_edges, separation
+from sensemble.channel import Channel
+from sensemble.decision.quantizer import separating_edges, separation, trimmed_edges
 from sensemble.laws import EnergyLaw, MatchedLaw
+from sensemble.schemes.base import scheme_of
 from sensemble.settings import MAX_BITS, Settings
 from tests.support.oracle import cell_probabilities
 
 FITTED = Settings(1.0, 0.1, 10)
 PAPER = Settings(1.0, 0.1, 10, scheme="paper")
+
+
+def edges_for(law, bits, settings):
+    return scheme_of(settings).edges(law, bits, Channel(1.0, 1.0), settings)
+
+
+def quantizer_for(law, edges, trim, settings):
+    return scheme_of(settings).quantizer(law, edges, trim, settings)
 
 
 @pytest.mark.parametrize(
@@ -72,3 +82,11 @@ def test_a_cell_is_the_number_of_edges_below_the_statistic(bits, windows):
     statistics = rng.choice([*quantizer.edges, *rng.uniform(0, 80, 500)], windows)
     expected = (statistics[:, None] > quantizer.edges).sum(axis=1)
     assert np.array_equal(quantizer.cells(statistics), expected)
+
+
+@pytest.mark.parametrize("trim", [-30.0, 2.0])
+def test_a_trim_leaves_an_edge_beyond_the_noises_reach_where_it_is(trim):
+    edges = np.array([3.0, 660.0, 700.0, 1e5])
+    moved = trimmed_edges(EnergyLaw(0.5, 2, 1.0), edges, trim)
+    assert moved[1] == pytest.approx(660 - trim)
+    assert moved[2:].tolist() == [700.0, 1e5]
