@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-system lint bench
+.PHONY: run test test-release test-system lint bench
 
 run: $(VENV)/.installed
 	$(BIN)/sensemble run
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+# Today's code against the first release, which is installed from the history.
+test-release: $(VENV)/.test
+	$(BIN)/pytest -q -n auto -m release tests/release
 
 # Containers and network namespaces. Needs root, and what .ci/system installs.
 test-system: $(VENV)/.test

@@ -2,102 +2,23 @@
 
 import json
 import os
-import random
 import resource
-import shlex
 import signal
 import socket
 import subprocess
-import sys
 import threading
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
 import zmq
 
 from sensemble.launcher.deploy.bundles import load_bundle
-from sensemble.launcher.deploy.lan import lan_files
-from sensemble.launcher.deploy.writing import write_deployment
 from sensemble.protocol.codec import VERSION
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.dialer import Dialer
 from sensemble.protocol.transport.endpoint import Peer, new_keys
-from sensemble.scenario.loading import build_scenario
-
-PROGRAM = str(Path(sys.executable).with_name("sensemble"))
-# Stands in for ssh: a login script prints something, and a shell gets the last argument.
-SSH = shlex.join(["sh", "-c", 'for last; do :; done; printf hello; exec sh -c "$last"', "ssh"])
-
-
-def free_port():
-    """Below the range from which outgoing connections take theirs."""
-    while True:
-        with socket.socket() as probe:
-            if probe.connect_ex(("127.0.0.1", port := random.randrange(15_000, 32_000))):
-                return port
-
-
-def until(condition):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-class Site:
-    """Nodes a and b, and a fusion center, which has another name for the same host."""
-
-    def __init__(self, folder):
-        self.folder, self.out, self.running = folder, folder / "out", []
-        self.ports = {name: free_port() for name in ("fusion", "a", "b")}
-
-    def deploy(self, pace=None, into="site", **keys):
-        nodes = [{"name": name, "address": f"127.0.0.1:{self.ports[name]}"} for name in "ab"]
-        basics = {"power_budget": 1, "false_alarm": 0.001, "window_samples": 100}
-        fusion = {"address": f"localhost:{self.ports['fusion']}"}
-        keys = basics | {"node": nodes, "fusion": fusion, "defaults": {"snr_db": 0}} | keys
-        write_deployment(lan_files(build_scenario(**keys), pace, False), self.folder / into, False)
-
-    def bundle(self, name, site="site"):
-        return self.folder / site / ("fusion.json" if name == "fusion" else f"node-{name}.json")
-
-    def start(self, name, *flags, site="site", **options):
-        command = "fusion" if name == "fusion" else "node"
-        return self.spawn(name, command, self.bundle(name, site), *flags, **options)
-
-    def launch(self, *flags, program=PROGRAM, **options):
-        flags = ["--ssh", SSH, "--remote-program", program, "--out", self.out, *flags]
-        return self.spawn("launch", "launch", self.folder / "site", *flags, **options)
-
-    def spawn(self, name, *arguments, **options):
-        with (self.folder / f"{name}.log").open("w") as log:
-            command = [PROGRAM, *map(str, arguments)]
-            self.running.append(subprocess.Popen(command, stdout=log, stderr=log, **options))
-        return self.running[-1]
-
-    def log(self, name):
-        return (self.folder / f"{name}.log").read_text()
-
-    def says(self, name, text):
-        until(lambda: text in self.log(name))
-
-    def windows(self):
-        path = self.out / "decisions.csv"
-        return [row.split(",")[0] for row in path.read_text().split()[1:]] if path.exists() else []
-
-
-@pytest.fixture
-def site(tmp_path):
-    site = Site(tmp_path)
-    yield site
-    for process in site.running:
-        process.kill()
-        process.wait()
-    for log in tmp_path.glob("*.log"):
-        print(f"--- {log.name}\n{log.read_text()}")
-        assert "Traceback" not in log.read_text()
+from tests.support.site import PROGRAM, until
 
 
 def test_they_start_in_any_order_and_the_fusion_center_resumes_after_a_kill(site):
@@ -227,7 +148,7 @@ def test_launch_carries_recordings_there_and_results_back(site):
     (site.folder / "my $bin").mkdir()
     (program := site.folder / "my $bin/sensemble").symlink_to(PROGRAM)
 
-    assert site.launch(program=program).wait(60) == 0
+    assert site.launch(remote=program).wait(60) == 0
     events = json.loads((site.out / "summary.json").read_text())["events"]
     assert any(event["start_s"] <= 30.5 <= event["end_s"] for event in events)
     assert len(site.windows()) == 400
@@ -249,5 +170,5 @@ def test_ctrl_c_stops_a_launch_and_keeps_what_was_decided(site):
 
 def test_a_host_without_sensemble_is_named(site):
     site.deploy()
-    assert site.launch(program="/nowhere/sensemble").wait(60) == 1
+    assert site.launch(remote="/nowhere/sensemble").wait(60) == 1
     assert "install sensemble there, or name it with --remote-program" in site.log("launch")
