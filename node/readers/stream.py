@@ -7,6 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from sensemble.errors import InputError
+from sensemble.recording import Recording
+
 Samples = NDArray[np.inexact[Any]]
 
 
@@ -64,3 +67,25 @@ class Stream(Protocol):
 
     def close(self) -> None:
         """Release the file or pipe."""
+
+
+def baseband(stream: Stream, recording: Recording) -> tuple[float, float] | None:
+    """The band to filter, as offsets from the centre frequency.
+
+    One that fits the sample rate is such already. Any other may be in radio-frequency hertz.
+    """
+    band, centre = recording.band, stream.metadata.centre_frequency
+    if band is None or stream.metadata.levels:
+        return None
+    half = stream.sample_rate / 2
+    reach = half * (1 + 1e-4)  # a rate worked out from rounded timestamps is not exact
+    if not centre or max(map(abs, band)) <= reach:
+        return band
+    low, high = band[0] - centre, band[1] - centre
+    if low < -reach * stream.is_complex or high > reach:
+        raise InputError(
+            f"band [{band[0]:.12g}, {band[1]:.12g}] Hz is not within the "
+            f"{centre - half * stream.is_complex:.12g} to {centre + half:.12g} Hz that was "
+            f"recorded; nor, as offsets from the centre, within the Nyquist frequency, {half:g} Hz"
+        )
+    return low, high
