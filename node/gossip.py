@@ -77,7 +77,8 @@ class Conversation(Generic[T]):
             if self._exchange is PAUSE:
                 return
 
-    def _begin(self, exchange: Exchange, now: float) -> None:
+    def _begin(self, exchange: object, now: float) -> None:
+        assert isinstance(exchange, Exchange)
         self._exchange, links = exchange, self._links
         number, period = self.epoch
         message, packed = None, None

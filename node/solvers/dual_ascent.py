@@ -3,19 +3,35 @@
 import math
 from collections.abc import Mapping
 
-from sensemble.allocation.demand import SmoothDemand
+from sensemble.allocation.demand import Demand, SmoothDemand, demand_of
 from sensemble.channel import ROUNDING
-from sensemble.errors import RunError
-from sensemble.node.solvers.exchange import Solution, Steps, Vector
-from sensemble.node.solvers.tree import Tree
-from sensemble.settings import DualAscent
+from sensemble.errors import InputError, RunError
+from sensemble.node.solvers.base import Bidder, Solution, Steps, Vector
+from sensemble.node.solvers.tree import Tree, TreeSolver
+from sensemble.settings import DualAscent, Settings
 
 # The iteration nears the budget from one side and never meets it. It has arrived within this share.
 BUDGET_TOLERANCE = 1e-3
 _ADVICE = 'Change the [dual_ascent] constants, or use solver = "search"'
 
 
-def dual_ascent(
+class AlgorithmOne(TreeSolver):
+    def check(self, settings: Settings) -> None:
+        if not isinstance(demand_of(None, 1.0, 1.0, settings), SmoothDemand):
+            raise InputError(
+                'solver: "dual-ascent" needs scheme = "paper". It follows the smooth powers of '
+                "(24); whole bits make the demand jump, so its iteration has no point to settle on"
+            )
+
+    def solve(self, tree: Tree, bidder: Bidder, demand: Demand, share: float) -> Steps[Solution]:
+        assert isinstance(demand, SmoothDemand)
+        return _ascend(tree, demand, share, bidder.settings.dual_ascent)
+
+
+SOLVER = AlgorithmOne()
+
+
+def _ascend(
     tree: Tree, demand: SmoothDemand, share: float, constants: DualAscent
 ) -> Steps[Solution]:
     degrees = yield from tree.swap([len(tree.neighbours)])

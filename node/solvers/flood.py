@@ -7,20 +7,24 @@ import numpy as np
 
 from sensemble.allocation.demand import Demand, SmoothDemand, StepDemand
 from sensemble.allocation.optimum import optimal_powers
-from sensemble.node.solvers.exchange import Shape, Solution, Steps, Vector
-from sensemble.node.solvers.tree import Tree
+from sensemble.node.solvers.base import Bidder, Shape, Solution, Steps, Vector
+from sensemble.node.solvers.tree import Tree, TreeSolver
 from sensemble.settings import MAX_BITS
 
 
-def flood(tree: Tree, rank: int, demand: Demand, share: float) -> Steps[Solution]:
-    mine = [rank, *_flattened(demand)]
-    width = len(mine)
-    answer = yield from tree.agree(mine, Shape(width, width), _joined)
-    records = sorted(tuple(answer[k : k + width]) for k in range(0, len(answer), width))
-    demands = [_restored(record[1:], demand) for record in records]
-    price, powers = optimal_powers(demands, share)
-    tree.record(price, sum(powers))
-    return Solution(price, powers[[record[0] for record in records].index(rank)], 1)
+class Flood(TreeSolver):
+    def solve(self, tree: Tree, bidder: Bidder, demand: Demand, share: float) -> Steps[Solution]:
+        mine = [bidder.rank, *_flattened(demand)]
+        width = len(mine)
+        answer = yield from tree.agree(mine, Shape(width, width), _joined)
+        records = sorted(tuple(answer[k : k + width]) for k in range(0, len(answer), width))
+        demands = [_restored(record[1:], demand) for record in records]
+        price, powers = optimal_powers(demands, share)
+        tree.record(price, sum(powers))
+        return Solution(price, powers[[record[0] for record in records].index(bidder.rank)], 1)
+
+
+SOLVER = Flood()
 
 
 def _joined(vectors: Sequence[Vector]) -> Vector:

@@ -14,7 +14,7 @@ import numpy as np
 from sensemble.allocation.demand import StepDemand
 from sensemble.allocation.optimum import knapsack
 from sensemble.channel import ROUNDING, affordable
-from sensemble.node.solvers.exchange import Shape, Steps, Vector
+from sensemble.node.solvers.base import Shape, Steps, Vector
 from sensemble.node.solvers.tree import Tree
 
 _OFFERS = 48

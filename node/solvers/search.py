@@ -7,16 +7,36 @@ import numpy as np
 from sensemble.allocation.demand import UNREACHABLE, Demand, SmoothDemand, StepDemand
 from sensemble.channel import ROUNDING
 from sensemble.laws import Floats
-from sensemble.node.solvers.exchange import Shape, Solution, Steps, Vector
+from sensemble.node.solvers.base import Bidder, Shape, Solution, Steps, Vector
 from sensemble.node.solvers.leftover import settle_leftover
-from sensemble.node.solvers.tree import Tree
+from sensemble.node.solvers.tree import Tree, TreeSolver, minima
 
 _BATCH = 64
 # A bracket with this few steps in it is narrow enough: the leftover's auction settles them.
 _FEW_STEPS = 8
 
 
-def opening_bracket(demand: Demand, budget: float) -> Vector:
+class Search(TreeSolver):
+    def opening(self, bidder: Bidder) -> Vector:
+        demand = None if bidder.recorded else bidder.demand()
+        return _bracket(demand, bidder.settings.power_budget) if demand else [0.0, 0.0]
+
+    def solve(self, tree: Tree, bidder: Bidder, demand: Demand, share: float) -> Steps[Solution]:
+        low, high = tree.least[1:]
+        if bidder.recorded:
+            mine = _bracket(demand, bidder.settings.power_budget)
+            low, high = yield from tree.agree(mine, Shape(2), minima)
+        if low == UNREACHABLE:
+            return Solution(0.0, 0.0, 0)
+        if isinstance(demand, SmoothDemand):
+            return (yield from _water_level(tree, demand, low, high, share))
+        return (yield from _step_price(tree, bidder.rank, demand, low, -high, share))
+
+
+SOLVER = Search()
+
+
+def _bracket(demand: Demand, budget: float) -> Vector:
     """Two values whose minima over the group enclose the answer."""
     if isinstance(demand, SmoothDemand):
         if not demand.slope:
@@ -25,14 +45,6 @@ def opening_bracket(demand: Demand, budget: float) -> Vector:
         return [demand.onset, (demand.onset + budget / demand.slope) * (1 + 1e-15)]
     prices = demand.steps()[0]
     return [prices[-1], -prices[0]] if len(prices) else [UNREACHABLE, UNREACHABLE]
-
-
-def search(tree: Tree, rank: int, demand: Demand, bracket: Vector, share: float) -> Steps[Solution]:
-    if bracket[0] == UNREACHABLE:
-        return Solution(0.0, 0.0, 0)
-    if isinstance(demand, SmoothDemand):
-        return (yield from _water_level(tree, demand, bracket[0], bracket[1], share))
-    return (yield from _step_price(tree, rank, demand, bracket[0], -bracket[1], share))
 
 
 def _water_level(

@@ -6,16 +6,28 @@ reports to its parent. Only the lowest rank can ever hear from all its children;
 totals out in a last wave. No node needs to know the group's size or diameter beforehand.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from sensemble.node.solvers.exchange import Exchange, Inbox, Shape, Steps, Vector
+from sensemble.allocation.demand import Demand
+from sensemble.node.solvers.base import (
+    CONTACT_ROUNDS,
+    Bidder,
+    Exchange,
+    Inbox,
+    Outcome,
+    Shape,
+    Solution,
+    Solver,
+    Steps,
+    Trace,
+    Vector,
+)
 
 _OTHER, _CHILD, _REPORTED, _FINAL = range(4)
 # A census vector is: root, distance, role, size, depth, root's incarnation, round, the minima.
 _HEAD = 7
-# Hearing a neighbour, and learning that it hears you.
-_CONTACT_ROUNDS = 2
 
 
 @dataclass
@@ -28,7 +40,8 @@ class Tree:
     size: int
     depth: int
     rounds: int  # the exchanges after which every node has got this far; the same at all of them
-    trace: list[tuple[int, float, float]] = field(default_factory=list)
+    least: Vector  # the group's minima of the values that the census carried
+    trace: Trace = field(default_factory=list)
 
     def agree(
         self,
@@ -59,19 +72,36 @@ class Tree:
         self.trace.append((self.rounds, price, power))
 
 
+class TreeSolver(Solver):
+    """A solver that begins with the census, which finds the group, its share and time 0."""
+
+    def agree(self, bidder: Bidder) -> Steps[Outcome]:
+        tree = yield from census(bidder, [bidder.start, *self.opening(bidder)])
+        demand = yield from bidder.calibrated(tree.least[0])
+        solution = yield from self.solve(tree, bidder, demand, bidder.share(tree.size))
+        trace = tree.trace if tree.parent is None else []
+        return Outcome(solution, tree.size, tree.rounds, (tree.root, tree.root_incarnation), trace)
+
+    def opening(self, bidder: Bidder) -> Vector:
+        """Two values for the census to carry; their minima end up in `tree.least[1:]`."""
+        return [0.0, 0.0]
+
+    @abstractmethod
+    def solve(self, tree: Tree, bidder: Bidder, demand: Demand, share: float) -> Steps[Solution]:
+        """Find this node's power. The group's powers may add up to `share` at most."""
+
+
 def minima(vectors: Sequence[Vector]) -> Vector:
     return [min(column) for column in zip(*vectors, strict=True)]
 
 
-def census(
-    rank: int, incarnation: int, neighbours: Sequence[int], mine: Vector
-) -> Steps[tuple[Tree, Vector]]:
+def census(bidder: Bidder, mine: Vector) -> Steps[Tree]:
     """Build the tree, and find the group's minimum of each value in `mine`."""
-    shape = Shape(_HEAD + len(mine))
+    neighbours, shape = bidder.neighbours, Shape(_HEAD + len(mine))
     blank = [0.0] * (shape.head - 3)
-    root, distance, parent = rank, 0, None
+    root, distance, parent = bidder.rank, 0, None
     report: Vector | None = None
-    rounds = _CONTACT_ROUNDS
+    rounds = CONTACT_ROUNDS
     while True:
         send = dict.fromkeys(neighbours, (root, distance, _OTHER, *blank))
         if parent is not None:
@@ -88,16 +118,16 @@ def census(
         elif all(inbox[n][0] == root and inbox[n][2] != _CHILD for n in neighbours):
             report = _merged(distance, mine, [inbox[child][3:] for child in children])
             if parent is None:
-                totals = [*report[:2], incarnation, rounds, *report[4:]]
+                totals = [*report[:2], bidder.incarnation, rounds, *report[4:]]
                 break
 
     rest = [n for n in neighbours if n not in finals]
     yield Exchange(dict.fromkeys(rest, (root, distance, _FINAL, *totals)), rest, shape)
     size, depth, root_incarnation, rounds = map(int, totals[:4])
-    tree = Tree(
-        neighbours, parent, children, root, root_incarnation, size, depth, rounds + depth + 1
+    rounds += depth + 1
+    return Tree(
+        neighbours, parent, children, root, root_incarnation, size, depth, rounds, totals[4:]
     )
-    return tree, totals[4:]
 
 
 def _merged(distance: int, mine: Vector, reports: Sequence[Vector]) -> Vector:

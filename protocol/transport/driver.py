@@ -4,6 +4,7 @@ import select
 import socket
 import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Generic
 
 import zmq
@@ -13,6 +14,7 @@ from sensemble.protocol.machine import Machine, Note, Output, Stored, encoded
 from sensemble.protocol.transport.dialer import Dialer
 from sensemble.protocol.transport.endpoint import Endpoint
 from sensemble.protocol.transport.listener import Listener
+from sensemble.settings import MAX_NODES
 
 _TEND_SECONDS = 0.25
 _QUIET_WAIT_SECONDS = 1.0
@@ -22,6 +24,13 @@ _LINGER_SECONDS = 1.0
 def new_incarnation() -> int:
     """Microseconds of the clock: later lives are greater, and a double holds it exactly."""
     return time.time_ns() // 1_000
+
+
+@dataclass
+class _Timer:
+    seconds: float
+    handler: Callable[[], None]
+    due_at: float = 0.0
 
 
 class Driver(Generic[Stored]):
@@ -36,21 +45,39 @@ class Driver(Generic[Stored]):
         punctual: bool = False,
     ) -> None:
         self._machine, self._endpoint, self._punctual = machine, endpoint, punctual
+        self._timeout = timeout
         self._context = context = zmq.Context()
-        context.set(zmq.MAX_SOCKETS, 64 + 8 * len(endpoint.peers))
+        # This cannot be raised later, when peers are added. Closed sockets linger in the count.
+        context.set(zmq.MAX_SOCKETS, 64 + 8 * max(len(endpoint.peers), MAX_NODES // 2))
         context.linger, context.handshake_ivl = 0, round(1_000 * max(5 * timeout, 10))
         self._listener = Listener(context, endpoint, server, machine.rejected)
-        self._dialers = {
-            rank: Dialer(context, endpoint.keys, peer, timeout)
-            for rank, peer in endpoint.peers.items()
-        }
+        self._dialers: dict[int, Dialer] = {}
         self._poller = select.poll()
         self._handlers: dict[int, Callable[[], None]] = {}
         self._poller.register(self._listener.descriptor, select.POLLIN)
-        self.watch(self._listener.door_descriptor, self._listener.admit)
+        self.watch(self._listener.key_check_descriptor, self._listener.admit)
         self._versions: dict[int, int] = {}
         self._waiting: dict[int, tuple[float, str]] = {}  # since when, and the reason last given
         self._warned_of_strangers = False
+        self._timers: list[_Timer] = []
+        self.set_peers(endpoint)
+
+    def set_peers(self, endpoint: Endpoint) -> None:
+        """Take up new and changed peers, and refuse the keys of those that are gone."""
+        for rank in list(self._dialers):
+            if endpoint.peers.get(rank) != self._endpoint.peers[rank]:
+                self._dialers.pop(rank).close()
+                self._waiting.pop(rank, None)
+                self._versions.pop(rank, None)
+        self._endpoint = endpoint
+        self._listener.set_peers(endpoint.peers)
+        for rank, peer in endpoint.peers.items():
+            if rank not in self._dialers:
+                self._dialers[rank] = Dialer(self._context, endpoint.keys, peer, self._timeout)
+
+    def every(self, seconds: float, handler: Callable[[], None]) -> None:
+        """Call the handler about this often, to a quarter of a second, just before a step."""
+        self._timers.append(_Timer(seconds, handler))
 
     def watch(self, descriptor: int, handler: Callable[[], None]) -> None:
         self._poller.register(descriptor, select.POLLIN)
@@ -73,6 +100,7 @@ class Driver(Generic[Stored]):
         while True:
             now = clock()
             if now >= tend_at:
+                self._run_timers(now)
                 self._credit_unread(now)
             output = machine.step(now)
             if now >= tend_at:
@@ -80,7 +108,8 @@ class Driver(Generic[Stored]):
                 output = output._replace(notes=[*output.notes, *self._tend(now)])
             before_sending(output)
             for rank, _, data in encoded(output.send):
-                self._dialers[rank].send(data)
+                if dialer := self._dialers.get(rank):
+                    dialer.send(data)
             if machine.stopped:
                 return
             wait = min(machine.deadline, tend_at) - clock() if listener.drained else 0.0
@@ -113,6 +142,12 @@ class Driver(Generic[Stored]):
             if refusal and isinstance(refusal, OtherVersion):
                 self._versions[sender] = refusal.version
 
+    def _run_timers(self, now: float) -> None:
+        for timer in self._timers:
+            if now >= timer.due_at:
+                timer.due_at = now + timer.seconds - _TEND_SECONDS / 2
+                timer.handler()
+
     def _credit_unread(self, now: float) -> None:
         """On a busy machine libzmq's I/O thread can fall seconds behind. That is not silence."""
         liveness = self._machine.liveness
@@ -123,8 +158,9 @@ class Driver(Generic[Stored]):
     def _tend(self, now: float) -> list[Note]:
         for rank, dialer in self._dialers.items():
             dialer.tend(now)
-            self._machine.liveness.contacts[rank].lossy = dialer.lossy
-        notes, awaited = [], self._machine.awaited()
+            if contact := self._machine.liveness.contacts.get(rank):
+                contact.lossy = dialer.lossy
+        notes, awaited = [], [rank for rank in self._machine.awaited() if rank in self._dialers]
         if self._listener.strangers() and awaited and not self._warned_of_strangers:
             self._warned_of_strangers = True
             notes.append(Note("refused a connection that did not prove a key of this deployment"))

@@ -4,6 +4,8 @@ import errno
 import ipaddress
 import socket
 from collections import Counter
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import zmq
 from zmq.utils import z85
@@ -11,7 +13,7 @@ from zmq.utils import z85
 from sensemble.address import split_address
 from sensemble.errors import RunError
 from sensemble.protocol.codec import MAX_MESSAGE_BYTES
-from sensemble.protocol.transport.endpoint import Endpoint
+from sensemble.protocol.transport.endpoint import Endpoint, Peer
 from sensemble.protocol.transport.monitor import HANDSHAKE_FAILED, Monitor, borrow
 
 # Messages up to this size are read, refused and counted. A larger one ends its connection unread.
@@ -52,6 +54,12 @@ def listen_at(address: str) -> socket.socket:
         raise RunError(f"cannot listen on {address}: {cause}") from None
 
 
+class _Connection(NamedTuple):
+    user_id: str  # as `admit` named it: its serial, and the key that it proved
+    serial: int
+    descriptor: int
+
+
 class Listener:
     """A sender is known by the key that it proved, never by anything that it says."""
 
@@ -63,41 +71,50 @@ class Listener:
         rejected: Counter[str],
     ) -> None:
         self._rejected = rejected
-        self._ranks = {z85.decode(p.public_key.encode()): r for r, p in endpoint.peers.items()}
+        self._ranks: dict[str, int] = {}  # by key, in hexadecimal
+        self._connections: dict[int, _Connection] = {}  # by rank, that of its latest message
+        self._senders: dict[str, int] = {}  # the ranks of those connections, by user id
+        self._admitted = self._strangers = 0
+        self._closed: dict[int, int] = {}  # by descriptor, the latest serial when it last closed
+        self.set_peers(endpoint.peers)
         # Answering libzmq's key checks in the main loop spares every node a thread.
-        self._doorman = context.socket(zmq.REP)
-        self._doorman.bind("inproc://zeromq.zap.01")
+        self._key_checks = context.socket(zmq.REP)
+        self._key_checks.bind("inproc://zeromq.zap.01")
         self._socket = pull = context.socket(zmq.PULL)
         pull.curve_server, pull.curve_secretkey = True, endpoint.keys.secret.encode()
         pull.zap_domain = b"sensemble"
         pull.maxmsgsize, pull.rcvhwm = MAX_FRAME_BYTES, 64
         pull.tcp_keepalive, pull.tcp_keepalive_idle = 1, 60
-        self._monitor = Monitor(pull, HANDSHAKE_FAILED)
-        self._port = server.getsockname()[1]
-        self._connections: dict[int, int] = {}  # by rank, the descriptor of its latest message
+        self._monitor = Monitor(pull, HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED)
         server.setblocking(False)
         pull.use_fd = server.detach()
         pull.bind("tcp://127.0.0.1:*")  # the address is ignored in favour of the descriptor
-        self.descriptor, self.door_descriptor = int(pull.fd), int(self._doorman.fd)
+        self.descriptor, self.key_check_descriptor = int(pull.fd), int(self._key_checks.fd)
         self.drained = False  # until it is, the edge-triggered descriptor stays silent
         self.admit()
 
+    def set_peers(self, peers: Mapping[int, Peer]) -> None:
+        self._ranks = {z85.decode(p.public_key.encode()).hex(): r for r, p in peers.items()}
+        self._connections, self._senders = {}, {}
+
     def admit(self) -> None:
-        while int(self._doorman.events) & zmq.POLLIN:
-            version, request, *_, key = self._doorman.recv_multipart()
-            rank = self._ranks.get(key)
-            verdict = [b"400", b"", b""] if rank is None else [b"200", b"", b"%d" % rank]
-            self._doorman.send_multipart([version, request, *verdict, b""])
+        while int(self._key_checks.events) & zmq.POLLIN:
+            version, request, *_, key = self._key_checks.recv_multipart()
+            # Whatever held this connection's descriptor before must be seen to close first.
+            self._read_events()
+            self._admitted += 1
+            user_id = f"{self._admitted} {key.hex()}".encode()
+            verdict = [b"200", b"", user_id] if key.hex() in self._ranks else [b"400", b"", b""]
+            self._key_checks.send_multipart([version, request, *verdict, b""])
 
     def strangers(self) -> int:
         """How many connections have failed to prove a known key since the last call."""
-        count = len(self._monitor.events())
-        if count:
-            self._rejected["unauthorised"] += count
+        self._read_events()
+        count, self._strangers = self._strangers, 0
         return count
 
     def receive(self) -> list[tuple[int, bytes]]:
-        messages, receive = [], self._socket.recv
+        messages, receive, senders = [], self._socket.recv, self._senders
         try:
             for _ in range(_BURST):
                 frame = receive(_NOBLOCK, False)
@@ -105,10 +122,8 @@ class Listener:
                     self._rejected["malformed"] += 1
                     while receive(_NOBLOCK, False).more:
                         pass
-                else:
-                    rank = int(frame.get("User-Id"))
-                    self._connections[rank] = int(frame.get(_SRCFD))
-                    messages.append((rank, frame.bytes))
+                elif (user_id := str(frame.get("User-Id"))) in senders or self._identify(frame):
+                    messages.append((senders[user_id], frame.bytes))
                 # Asking is cheaper than the exception from one receive too many.
                 self.drained = not int(self._socket.get(_EVENTS)) & _POLLIN
                 if self.drained:
@@ -119,15 +134,37 @@ class Listener:
 
     def has_unread(self, rank: int) -> bool:
         """Whether the kernel holds bytes from this peer that libzmq has yet to take."""
-
-        def peek(connection: socket.socket) -> bool:
-            # A closed connection's descriptor may by now belong to any other socket.
-            accepted_here = connection.getsockname()[1:2] == (self._port,)
-            return accepted_here and bool(connection.recv(1, socket.MSG_PEEK | socket.MSG_DONTWAIT))
-
-        return rank in self._connections and bool(borrow(self._connections[rank], peek))
+        self._read_events()
+        connection = self._connections.get(rank)
+        # A closed connection's descriptor may by now belong to any other socket.
+        if connection is None or self._closed.get(connection.descriptor, 0) >= connection.serial:
+            return False
+        flags = socket.MSG_PEEK | socket.MSG_DONTWAIT
+        return bool(borrow(connection.descriptor, lambda borrowed: borrowed.recv(1, flags)))
 
     def close(self) -> None:
         self._monitor.close()
         self._socket.close()
-        self._doorman.close()
+        self._key_checks.close()
+
+    def _identify(self, frame: zmq.Frame) -> bool:
+        """Take note of a new connection, unless its key has been revoked since it was admitted."""
+        user_id = str(frame.get("User-Id"))
+        serial, key = user_id.split()
+        rank = self._ranks.get(key)
+        if rank is None:
+            self._rejected["unauthorised"] += 1
+            return False
+        if earlier := self._connections.get(rank):
+            del self._senders[earlier.user_id]
+        self._connections[rank] = _Connection(user_id, int(serial), int(frame.get(_SRCFD)))
+        self._senders[user_id] = rank
+        return True
+
+    def _read_events(self) -> None:
+        for event, descriptor in self._monitor.events():
+            if event == zmq.EVENT_DISCONNECTED:
+                self._closed[descriptor] = self._admitted
+            else:
+                self._strangers += 1
+                self._rejected["unauthorised"] += 1
