@@ -123,6 +123,13 @@ class Solver(ABC):
     def agree(self, bidder: Bidder) -> Steps[Outcome]: ...
 
 
+def answer(demand: Demand, price: float) -> float:
+    """The local update (a1): the power that a node would buy at this price."""
+    if isinstance(demand, StepDemand):
+        return float(demand.powers[(demand.values - price * demand.powers).argmax()])
+    return float(demand.power(price**-0.5))
+
+
 def solver_of(settings: Settings) -> Solver:
     solver = registry.find("solver", settings.solver)
     if not isinstance(solver, Solver):

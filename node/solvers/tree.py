@@ -61,6 +61,10 @@ class Tree:
         self.rounds += 2 * self.depth
         return result
 
+    def total(self, mine: float) -> Steps[float]:
+        """The sum of one value from each node."""
+        return (yield from self.agree([mine], Shape(1), lambda each: [sum(v[0] for v in each)]))[0]
+
     def swap(self, mine: Vector) -> Steps[Inbox]:
         """One round with every neighbour."""
         self.rounds += 1
@@ -78,7 +82,11 @@ class TreeSolver(Solver):
     def agree(self, bidder: Bidder) -> Steps[Outcome]:
         tree = yield from census(bidder, [bidder.start, *self.opening(bidder)])
         demand = yield from bidder.calibrated(tree.least[0])
-        solution = yield from self.solve(tree, bidder, demand, bidder.share(tree.size))
+        share = bidder.share(tree.size)
+        if bidder.settings.lasting:
+            # While an update spreads, the nodes differ on the budget and on their number.
+            (share,) = yield from tree.agree([share], Shape(1), minima)
+        solution = yield from self.solve(tree, bidder, demand, share)
         trace = tree.trace if tree.parent is None else []
         return Outcome(solution, tree.size, tree.rounds, (tree.root, tree.root_incarnation), trace)
 
