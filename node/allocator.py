@@ -1,11 +1,7 @@
-"""A node's dealings with its neighbours: which epoch it is in, and what that epoch gave it.
+"""One epoch of a node's allocation: its gossip, and the announcement that comes of it."""
 
-Any change in a link starts a new epoch, numbered one higher, and a node joins any greater epoch
-that it hears of. So an epoch that finishes had a fixed set of links, agreed at both ends.
-"""
-
-import math
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Sequence
 
 from sensemble.allocation.demand import Demand, demand_of
 from sensemble.channel import faded_gain, whole_bits
@@ -16,8 +12,6 @@ from sensemble.node.sensing.source import Calibration
 from sensemble.node.solvers.allocation import Bidder, allocate
 from sensemble.node.solvers.exchange import Solution
 from sensemble.node.solvers.tree import Tree
-from sensemble.protocol.codec import Refused
-from sensemble.protocol.machine import Machine, Note
 from sensemble.protocol.messages import (
     MAX_TRACE,
     Agreement,
@@ -25,148 +19,76 @@ from sensemble.protocol.messages import (
     Announcement,
     Epoch,
     Gossip,
-    Hello,
+    Message,
 )
-
-_FIRST_EPOCH = Epoch(1, 0)
-
-
-@dataclass
-class Senses:
-    """What the node knows of its own sensor so far."""
-
-    opened: bool = False
-    start: float | None = None
-    origin_known: bool = False
-    origin: float | None = None
-    calibration: Calibration | None = None
 
 
 class Allocator:
-    def __init__(
-        self, machine: Machine[None], config: NodeConfig, senses: Senses, now: float
-    ) -> None:
-        self._machine, self._config, self._senses = machine, config, senses
-        self._liveness = machine.liveness
-        self._gives_up_at = math.inf if config.patience is None else now + config.patience
-        self._started_at = now
-        self._resting = False
-        self._conversation: Conversation[tuple[Tree, Solution]]
-        self.announcement: Announcement | None = None  # of the present epoch, once it has settled
-        self._enter(_FIRST_EPOCH)
-        self._demand()  # designs the quantizers now, so that no neighbour waits for that
+    """Its methods return the messages to send."""
 
-    @property
-    def epoch(self) -> Epoch:
-        return self._conversation.epoch
-
-    def greet(self, neighbour: int) -> None:
-        received = self._conversation.received_from(neighbour)
-        hello = Hello(self._liveness.pulse_for(neighbour), self.epoch, received)
-        self._machine.outbox.append((neighbour, hello))
-
-    def on_hello(self, neighbour: int, hello: Hello, now: float) -> None:
-        first_contact = not self._liveness.contacts[neighbour].ever_up
-        change = self._liveness.hear(neighbour, hello.pulse, now)
-        expected = first_contact and not self._conversation.started
-        if self._liveness.contacts[neighbour].up:
-            self._join(hello.epoch, now)
-        if change.lost or (change.gained and not expected):
-            self.link_changed(neighbour, now)
-        elif hello.epoch == self.epoch:
-            self._conversation.repeat(neighbour, hello.received, now - self._liveness.interval)
-        if change.answer:
-            self.greet(neighbour)
-
-    def on_gossip(self, neighbour: int, gossip: Gossip, now: float) -> None:
-        contact, epoch = self._liveness.contacts[neighbour], (gossip.number, gossip.period)
-        if not contact.up or gossip.incarnation != contact.incarnation or epoch < self.epoch:
-            raise Refused("stale")
-        if epoch != self.epoch:
-            self._join(Epoch(*epoch), now)
-        self._conversation.accept(neighbour, gossip)
-        contact.heard_at = now
-
-    def link_changed(self, neighbour: int, now: float) -> None:
-        up = self._liveness.contacts[neighbour].up
-        text = f"neighbour {self._config.neighbours[neighbour]} {'is back' if up else 'was lost'}"
-        self._machine.notes.append(Note(f"{text}; starting a new epoch", warning=not up))
-        self.restart(self.epoch.period, now)
-
-    def restart(self, period: int, now: float) -> None:
-        self._join(Epoch(self.epoch.number + 1, period), now)
-
-    def rest(self, resting: bool, now: float) -> None:
-        if resting != self._resting:
-            self._resting = resting
-            self.restart(self.epoch.period, now)
-
-    def stop_waiting(self, now: float) -> None:
-        """The network is under way, so a neighbour that stays silent is down, not just late."""
-        self._gives_up_at = min(self._gives_up_at, now + self._config.settings.timeout)
-
-    def advance(self, now: float) -> bool:
-        """Return whether the epoch has just settled. Raises RunError if Algorithm 1 fails."""
-        conversation = self._conversation
-        if self.announcement or not (conversation.started or self._start(now)):
-            return False
-        try:
-            conversation.run(now)
-        except (ArithmeticError, LookupError, ValueError, StopIteration) as error:
-            # Well-formed numbers that no honest neighbour would send.
-            self._machine.rejected["inconsistent"] += 1
-            self._machine.notes.append(Note(f"the gossip made no sense ({error!r})", warning=True))
-            self.restart(self.epoch.period, now)
-            return False
-        if conversation.result and self._senses.calibration:
-            self.announcement = self._announce(*conversation.result, self._senses.calibration, now)
-        return self.announcement is not None
-
-    def _join(self, epoch: Epoch, now: float) -> None:
-        if epoch > self.epoch:
-            self._enter(epoch)
-            self.stop_waiting(now)
-
-    def _enter(self, epoch: Epoch) -> None:
-        neighbours = list(self._config.neighbours)
-        self._conversation = Conversation(
-            self._machine, self._liveness.incarnation, epoch, neighbours
+    def __init__(self, config: NodeConfig, incarnation: int, epoch: Epoch, resting: bool) -> None:
+        self.epoch = epoch
+        self.origin_known = False
+        self.origin: float | None = None  # the group's earliest start
+        self.outbox: list[tuple[int, Message]] = []
+        self.rejected: Counter[str] = Counter()
+        self._config, self._incarnation, self._resting = config, incarnation, resting
+        self._gain = faded_gain(config.sensor, epoch.period, config.seed)
+        self._calibration: Calibration | None = None
+        self._started_at = 0.0
+        self._conversation: Conversation[tuple[Tree, Solution]] = Conversation(
+            self,  # type: ignore[arg-type]
+            incarnation,
+            epoch,
+            list(config.neighbours),
         )
-        self._gain = faded_gain(self._config.sensor, epoch.period, self._config.seed)
-        self.announcement = None
 
-    def _start(self, now: float) -> bool:
-        config, contacts = self._config, self._liveness.contacts
-        everyone = all(contacts[neighbour].ever_up for neighbour in config.neighbours)
-        if not self._senses.opened or not (everyone or now >= self._gives_up_at):
-            return False
+    def received_from(self, neighbour: int) -> int:
+        return self._conversation.received_from(neighbour)
+
+    def accept(self, neighbour: int, gossip: Gossip) -> None:
+        self._conversation.accept(neighbour, gossip)
+
+    def repeat(self, neighbour: int, received: int, before: float) -> list[tuple[int, Message]]:
+        self._conversation.repeat(neighbour, received, before)
+        return self._sent()
+
+    def start(
+        self,
+        neighbours: Sequence[int],
+        start: float | None,
+        calibration: Calibration | None,
+        now: float,
+    ) -> list[tuple[int, Message]]:
+        config = self._config
+        self._calibration, self._started_at = calibration, now
         bidder = Bidder(
             config.rank,
-            self._liveness.incarnation,
+            self._incarnation,
             config.nodes,
-            self._senses.start,
-            self._demand,
+            start,
+            lambda: self.demand(self._calibration) if self._calibration else None,
             self._learn_origin,
             recorded=config.sensor.recording is not None,
         )
-        neighbours = sorted(n for n in config.neighbours if contacts[n].up)
-        self._started_at = now
         self._conversation.start(allocate(bidder, neighbours, config.settings), now)
-        return True
+        return self._sent()
 
-    def _learn_origin(self, origin: float | None) -> None:
-        if not self._senses.origin_known:
-            self._senses.origin_known, self._senses.origin = True, origin
+    def run(self, calibration: Calibration | None, now: float) -> list[tuple[int, Message]]:
+        """Gossip as far as it can. Raises RunError if Algorithm 1 fails."""
+        self._calibration = calibration
+        self._conversation.run(now)
+        return self._sent()
 
-    def _demand(self) -> Demand | None:
-        if self._senses.calibration is None:
-            return None
-        law = None if self._resting else self._senses.calibration.law
+    def demand(self, calibration: Calibration) -> Demand:
+        law = None if self._resting else calibration.law
         return demand_of(law, self._gain, self._config.sensor.channel_noise, self._config.settings)
 
-    def _announce(
-        self, tree: Tree, solution: Solution, calibration: Calibration, now: float
-    ) -> Announcement:
+    def announcement(self, origin: float | None, now: float) -> Announcement | None:
+        """None until the gossip has ended."""
+        if self._conversation.result is None or self._calibration is None:
+            return None
+        (tree, solution), calibration = self._conversation.result, self._calibration
         sensor, law = self._config.sensor, calibration.law
         power = solution.power if law else 0.0
         bits = whole_bits(power, self._gain, sensor.channel_noise)
@@ -174,7 +96,7 @@ class Allocator:
         name = AllocationId(self.epoch, tree.root, tree.root_incarnation)
         stride = -(-len(tree.trace) // MAX_TRACE) or 1
         return Announcement(
-            incarnation=self._liveness.incarnation,
+            incarnation=self._incarnation,
             agreement=Agreement(name, tree.size, solution.price, solution.iterations, tree.rounds),
             seconds=now - self._started_at,
             trace=tuple(tree.trace[::-stride][::-1]) if tree.parent is None else (),
@@ -188,6 +110,13 @@ class Allocator:
             law=(float(law.scale), float(law.dof), float(law.snr)) if law else None,
             edges=tuple(edges),
             window_seconds=calibration.window_seconds,
-            origin=self._senses.origin,
+            origin=origin,
             fit=calibration.fit,
         )
+
+    def _learn_origin(self, origin: float | None) -> None:
+        self.origin_known, self.origin = True, origin
+
+    def _sent(self) -> list[tuple[int, Message]]:
+        sent, self.outbox = self.outbox, []
+        return sent

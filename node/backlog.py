@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 
 from sensemble.laws import Floats
-from sensemble.node.sensing.source import Block
+from sensemble.node.sensing.source import StatisticBlock
 
 # Runs shorter than this are joined, so that a live sensor does not store one object per window.
 _SHORT_RUN = 1_024
@@ -20,7 +20,7 @@ class Backlog:
         self._firsts: list[int] = []
         self._runs: list[Floats] = []
 
-    def store(self, block: Block) -> None:
+    def store(self, block: StatisticBlock) -> None:
         finite = np.concatenate(([False], np.isfinite(block.statistics), [False]))
         for start, stop in np.flatnonzero(finite[1:] != finite[:-1]).reshape(-1, 2).tolist():
             run = block.statistics[start:stop]

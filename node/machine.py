@@ -1,17 +1,10 @@
-"""A sensor node's state machine.
-
-    waiting ──every neighbour has answered──▶ allocating ──the solver ends──▶ settled
-                                                  ▲                             │
-                                                  └─ a link, fade or rest changes┘
-
-It serves the fusion center's grants in every state, and stops when told that the run is over.
-"""
+"""A sensor node's state machine. Its states and transitions are in `states`."""
 
 import math
 from collections.abc import Callable
 
 from sensemble.errors import RunError
-from sensemble.node.allocator import Allocator, Senses
+from sensemble.node.allocator import Allocator
 from sensemble.node.config import NodeConfig
 from sensemble.node.sensing.requests import (
     Answer,
@@ -24,6 +17,7 @@ from sensemble.node.sensing.requests import (
 )
 from sensemble.node.sensing.simulated import simulated_calibration
 from sensemble.node.sensing.source import Calibration
+from sensemble.node.states import Event, SourceState, State, after
 from sensemble.node.uplink import Uplink
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.liveness import Contact, Liveness
@@ -32,6 +26,7 @@ from sensemble.protocol.messages import (
     FUSION,
     Announcement,
     Beat,
+    Epoch,
     Failure,
     Gossip,
     Grant,
@@ -49,55 +44,66 @@ class NodeMachine(Machine[None]):
     def __init__(
         self, config: NodeConfig, incarnation: int, now: float, wall_clock: Callable[[], float]
     ) -> None:
-        self.config = config
-        self.failure: str | None = None
         timeout = config.settings.timeout
         super().__init__(Liveness(incarnation, config.neighbours, timeout, now))
         # The fusion center may pause to work out a threshold, and nothing here hangs on it.
         self.liveness.contacts[FUSION] = Contact(3 * timeout)
-        self._senses = Senses()
-        self._uplink = Uplink(self, config, wall_clock)
-        self._asking = self._may_read = False
-        self._news = True  # whether the uplink has anything to act on
-        self._heartbeat_at = self._tick_at = self._uplink_at = now
-        self._failed_at = 0.0
+        self.config = config
+        self.state, self.source_state = State.WAITING, SourceState.OPENING
+        self.announcement: Announcement | None = None  # its allocation, while it is settled
+        self.failure: str | None = None
+        self._allocator = Allocator(config, incarnation, Epoch(1, 0), resting=False)
+        self._uplink = Uplink(config, wall_clock)
+        self._start: float | None = None
+        self._origin: float | None = None
+        self._calibration: Calibration | None = None
+        self._resting = self._asking = self._may_read = False
+        self._heartbeat_at = self._tick_at = self._failed_at = now
+        self._gives_up_at = math.inf if config.patience is None else now + config.patience
         if recording := config.sensor.recording:
             self._overdue_at = now + recording.calibrate_seconds + _PIPE_START_SECONDS
         else:
+            calibration = simulated_calibration(config.sensor, config.settings)
             self.sensed(Opened(None))
-            self.sensed(simulated_calibration(config.sensor, config.settings))
-        self._allocator = Allocator(self, config, self._senses, now)
-
-    @property
-    def announcement(self) -> Announcement | None:
-        """Its allocation, while it is settled."""
-        return self._allocator.announcement
+            self._learn_origin(None)
+            self.sensed(calibration)
+            # This designs the quantizers now, so that no neighbour waits for that.
+            self._allocator.demand(calibration)
 
     def handle(self, sender: int, message: Message, now: float) -> None:
         match message:
             case Gossip() if sender in self.config.neighbours:
-                self._allocator.on_gossip(sender, message, now)
+                self._on_gossip(sender, message, now)
             case Hello() if sender in self.config.neighbours:
-                self._allocator.on_hello(sender, message, now)
-                self._tick_at = min(self._tick_at, now + self.config.settings.timeout)
+                self._on_hello(sender, message, now)
             case Beat() if sender == FUSION:
                 self._on_beat(message, now)
             case Grant() if sender == FUSION:
                 self._uplink.on_grant(message)
-                self._news = True
             case _:
                 raise Refused("misdirected")
 
+    def advance(self, now: float) -> None:
+        if now >= self._tick_at:
+            self._tick(now)
+        if self.state is State.WAITING:
+            self._begin_gossip(now)
+        if self.state is State.ALLOCATING:
+            self._gossip(now)
+        if now >= self._uplink.due_at:
+            self._may_read = True
+            self._tell_fusion(now)
+        self.deadline = min(self._tick_at, self._uplink.due_at)
+
     def next_request(self) -> Request | None:
         """What to ask of the source. The driver passes the answer to `sensed` when it has it."""
-        senses = self._senses
         request: Request | None = None
         if self._asking or self.stopped:
             return None
-        if not senses.opened:
+        if self.source_state is SourceState.OPENING:
             request = Open()
-        elif senses.calibration is None:
-            request = Calibrate(senses.origin) if senses.origin_known else None
+        elif self.source_state is SourceState.CALIBRATING:
+            request = Calibrate(self._origin)
         elif self._may_read:
             self._may_read, first = False, self._uplink.to_read()
             request = None if first is None else Read(first)
@@ -105,14 +111,16 @@ class NodeMachine(Machine[None]):
         return request
 
     def sensed(self, answer: Answer) -> None:
-        self._asking, self._news = False, True
+        self._asking = False
         match answer:
             case Opened(start):
-                self._senses.opened, self._senses.start = True, start
+                self.source_state, self._start = after(self.source_state, Event.OPENED), start
             case Calibration():
-                self._senses.calibration = answer
-                self._uplink.calibrated(answer, self._senses.origin)
+                self.source_state = after(self.source_state, Event.CALIBRATED)
+                self._calibration = answer
+                self._uplink.calibrated(answer, self._origin)
             case Exhausted():
+                self.source_state = after(self.source_state, Event.EXHAUSTED)
                 self._uplink.store(None)
             case _:
                 self._uplink.store(answer)
@@ -121,49 +129,134 @@ class NodeMachine(Machine[None]):
         """A warning from the source, for this node's user and the fusion center's."""
         self.notes.append(Note(text, warning=True))
         self._uplink.notify(text)
-        self._news = True
 
-    def advance(self, now: float) -> None:
-        if now >= self._tick_at:
-            self._tick(now)
-        if self.failure is None:
-            self._allocate(now)
-        self._uplink.announce(self.announcement)
-        if self._news or self._uplink.status_due or now >= self._uplink_at:
-            self._news, self._may_read, self._uplink_at = False, True, self._uplink.advance(now)
-        self.deadline = min(self._tick_at, self._uplink_at)
+    def _on_gossip(self, neighbour: int, gossip: Gossip, now: float) -> None:
+        contact, epoch = self.liveness.contacts[neighbour], (gossip.number, gossip.period)
+        mine = self._allocator.epoch
+        if not contact.up or gossip.incarnation != contact.incarnation or epoch < mine:
+            raise Refused("stale")
+        if epoch != mine:
+            self._join(Epoch(*epoch), now)
+        self._allocator.accept(neighbour, gossip)
+        self.liveness.touch(neighbour, now)
+
+    def _on_hello(self, neighbour: int, hello: Hello, now: float) -> None:
+        contact = self.liveness.contacts[neighbour]
+        expected = not contact.ever_up and self.state is State.WAITING
+        change = self.liveness.hear(neighbour, hello.pulse, now)
+        if contact.up:
+            self._join(hello.epoch, now)
+        if change.lost or (change.gained and not expected):
+            self._link_changed(neighbour, now)
+        elif hello.epoch == self._allocator.epoch:
+            sent_before = now - self.liveness.interval
+            self.outbox += self._allocator.repeat(neighbour, hello.received, sent_before)
+        if change.answer:
+            self._greet(neighbour)
+        self._tick_at = min(self._tick_at, now + self.config.settings.timeout)
+
+    def _on_beat(self, beat: Beat, now: float) -> None:
+        change = self.liveness.hear(FUSION, beat.pulse, now)
+        self._uplink.on_beat(beat, change.answer, now)
+        if beat.running:
+            self._stop_waiting(now)
+        if beat.resting != self._resting:
+            self._resting = beat.resting
+            self._restart(now)
+        # `known` shows that the beat is about this allocation, and is not a late one.
+        known = self.announcement and beat.known == self.announcement.agreement.id
+        if known and beat.period != self._allocator.epoch.period:
+            self._join(Epoch(self._allocator.epoch.number + 1, beat.period), now)
+        self.stopped |= beat.finished
 
     def _tick(self, now: float) -> None:
         for peer in self.liveness.expire(now):
             if peer != FUSION:
-                self._allocator.link_changed(peer, now)
+                self._link_changed(peer, now)
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + self.liveness.interval
-            self._uplink.status_due = True
+            self._uplink.owe_status()
             for neighbour in self.config.neighbours:
-                self._allocator.greet(neighbour)
+                self._greet(neighbour)
             self._mention_silence(now)
             if self.failure:
                 self.outbox.append((FUSION, Failure(self.failure)))
                 self.stopped |= now > self._failed_at + 2 * self.config.settings.timeout
         self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
+    def _greet(self, neighbour: int) -> None:
+        epoch, received = self._allocator.epoch, self._allocator.received_from(neighbour)
+        self.outbox.append((neighbour, Hello(self.liveness.pulse_for(neighbour), epoch, received)))
+
+    def _tell_fusion(self, now: float) -> None:
+        messages = self._uplink.advance(
+            self.liveness.contacts[FUSION].up,
+            self.liveness.pulse_for(FUSION),
+            self.rejected.total(),
+            now,
+        )
+        self.outbox += [(FUSION, message) for message in messages]
+
     def _mention_silence(self, now: float) -> None:
         recording = self.config.sensor.recording
-        if recording and recording.live and not self._senses.opened and now >= self._overdue_at:
+        opening = self.source_state is SourceState.OPENING
+        if recording and recording.live and opening and now >= self._overdue_at:
             self._overdue_at = math.inf
             pipe = "standard input" if recording.path == "-" else recording.path
             self.warn(f"too few samples have come from {pipe} to calibrate on; the network waits")
 
-    def _allocate(self, now: float) -> None:
+    def _link_changed(self, neighbour: int, now: float) -> None:
+        up = self.liveness.contacts[neighbour].up
+        text = f"neighbour {self.config.neighbours[neighbour]} {'is back' if up else 'was lost'}"
+        self.notes.append(Note(f"{text}; starting a new epoch", warning=not up))
+        self._restart(now)
+
+    def _restart(self, now: float) -> None:
+        number, period = self._allocator.epoch
+        self._join(Epoch(number + 1, period), now)
+
+    def _join(self, epoch: Epoch, now: float) -> None:
+        if epoch > self._allocator.epoch:
+            self.state = after(self.state, Event.NEW_EPOCH)
+            self._allocator = Allocator(self.config, self.liveness.incarnation, epoch, self._resting)
+            self._announce(None)
+            self._stop_waiting(now)
+
+    def _stop_waiting(self, now: float) -> None:
+        """The network is under way, so a neighbour that stays silent is down, not just late."""
+        self._gives_up_at = min(self._gives_up_at, now + self.config.settings.timeout)
+
+    def _begin_gossip(self, now: float) -> None:
+        contacts, neighbours = self.liveness.contacts, self.config.neighbours
+        everyone = all(contacts[neighbour].ever_up for neighbour in neighbours)
+        if self.source_state is not SourceState.OPENING and (everyone or now >= self._gives_up_at):
+            self.state = after(self.state, Event.READY)
+            linked = sorted(n for n in neighbours if contacts[n].up)
+            self.outbox += self._allocator.start(linked, self._start, self._calibration, now)
+
+    def _gossip(self, now: float) -> None:
+        allocator = self._allocator
         try:
-            settled = self._allocator.advance(now)
+            self.outbox += allocator.run(self._calibration, now)
         except RunError as error:
+            self.state = after(self.state, Event.SOLVER_FAILED)
             self.failure, self._failed_at = str(error), now
             self.outbox.append((FUSION, Failure(self.failure)))
             return
-        if settled and (mine := self.announcement):
-            group = mine.agreement
+        except (ArithmeticError, LookupError, ValueError, StopIteration) as error:
+            # Well-formed numbers that no honest neighbour would send.
+            self.rejected["inconsistent"] += 1
+            self.notes.append(Note(f"the gossip made no sense ({error!r})", warning=True))
+            self._restart(now)
+            return
+        if allocator.rejected:
+            self.rejected += allocator.rejected
+            allocator.rejected.clear()
+        if self.source_state is SourceState.OPEN and allocator.origin_known:
+            self._learn_origin(allocator.origin)
+        if mine := allocator.announcement(self._origin, now):
+            self.state, group = after(self.state, Event.SOLVED), mine.agreement
+            self._announce(mine)
             self.notes.append(
                 Note(
                     f"agreed on price {group.price:.6g} with {group.size} of {self.config.nodes} "
@@ -171,19 +264,9 @@ class NodeMachine(Machine[None]):
                 )
             )
 
-    def _on_beat(self, beat: Beat, now: float) -> None:
-        self._uplink.on_beat(beat, now)
-        self._news = True
-        if beat.running:
-            self._allocator.stop_waiting(now)
-        self._allocator.rest(beat.resting, now)
-        # `known` shows that the beat is about this allocation, and is not a late one.
-        mine = self.announcement
-        if (
-            mine
-            and beat.known == mine.agreement.id
-            and beat.period != mine.agreement.id.epoch.period
-        ):
-            self._allocator.restart(beat.period, now)
-        if beat.finished:
-            self.stopped = self._uplink.leaving = self._uplink.status_due = True
+    def _learn_origin(self, origin: float | None) -> None:
+        self.source_state, self._origin = after(self.source_state, Event.ORIGIN_KNOWN), origin
+
+    def _announce(self, announcement: Announcement | None) -> None:
+        self.announcement = announcement
+        self._uplink.announce(announcement)

@@ -23,7 +23,7 @@ class _SensorThread:
         self._machine = machine
         self._requests: queue.SimpleQueue[Request] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[Answer | str | Exception] = queue.SimpleQueue()
-        self.bell, self._clapper = os.pipe()
+        self.wakeup, self._wakeup_writer = os.pipe()
         self._thread = threading.Thread(target=self._work, daemon=True)
 
     def ask(self, request: Request) -> None:
@@ -32,7 +32,7 @@ class _SensorThread:
             self._thread.start()
 
     def deliver(self) -> None:
-        for _ in os.read(self.bell, 64):
+        for _ in os.read(self.wakeup, 64):
             answer = self._answers.get()
             if isinstance(answer, InputError):
                 raise InputError(f"node {self._machine.config.sensor.name!r}: {answer}")
@@ -42,7 +42,7 @@ class _SensorThread:
 
     def _post(self, answer: Answer | str | Exception) -> None:
         self._answers.put(answer)
-        os.write(self._clapper, b"\0")
+        os.write(self._wakeup_writer, b"\0")
 
     def _work(self) -> None:
         try:
@@ -71,7 +71,7 @@ def run_node(
             say(note)
 
     driver = Driver(machine, endpoint, server, config.settings.timeout, config.pace is not None)
-    driver.watch(sensor.bell, sensor.deliver)
+    driver.watch(sensor.wakeup, sensor.deliver)
     driver.run(before_sending, stop_descriptors)
     if machine.failure:
         raise RunError(machine.failure)

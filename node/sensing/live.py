@@ -15,7 +15,7 @@ from sensemble.node.sensing.drain import Drain
 from sensemble.node.sensing.meter import Gauge
 from sensemble.node.sensing.noise import Fitter
 from sensemble.node.sensing.plan import Plan, plan_for
-from sensemble.node.sensing.source import MAX_BLOCK_WINDOWS, Block, Calibration, Warn
+from sensemble.node.sensing.source import MAX_BLOCK_WINDOWS, StatisticBlock, Calibration, Warn
 from sensemble.node.sensing.windows import Windows, usable
 from sensemble.settings import Sensor, Settings
 
@@ -65,14 +65,14 @@ class LiveSource:
         )
         return Calibration(self._learnt.law, seconds, fit)
 
-    def read(self, first: int) -> Block | None:
+    def read(self, first: int) -> StatisticBlock | None:
         if self._drain is None or self._learnt is None:
             return None
         wanted = max(first - self._shift, self._first)
         try:
             while (measured := self._next(self._drain, wanted)) is not None:
                 if (block := self._learnt.scaling.block(measured, wanted)) is not None:
-                    return Block(block.first + self._shift, block.statistics)
+                    return StatisticBlock(block.first + self._shift, block.statistics)
             return None
         finally:
             self._pass_on_warnings()

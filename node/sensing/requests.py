@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sensemble.node.config import NodeConfig
 from sensemble.node.sensing.simulated import SimulatedSource
-from sensemble.node.sensing.source import Block, Calibration, Source, Warn
+from sensemble.node.sensing.source import StatisticBlock, Calibration, Source, Warn
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Exhausted:
 
 
 Request = Open | Calibrate | Read
-Answer = Opened | Calibration | Block | Exhausted
+Answer = Opened | Calibration | StatisticBlock | Exhausted
 
 
 def source_for(config: NodeConfig, warn: Warn) -> Source:

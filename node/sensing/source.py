@@ -21,11 +21,14 @@ class Calibration:
 
 
 @dataclass(frozen=True)
-class Block:
+class StatisticBlock:
     """The statistics of consecutive windows. NaN marks a window with nothing to report."""
 
     first: int
     statistics: Floats
+
+
+Block = StatisticBlock
 
 
 class Source(Protocol):
@@ -37,7 +40,7 @@ class Source(Protocol):
     def calibrate(self, origin: float | None) -> Calibration:
         """Learn the noise. `origin` is the Unix time of time 0, if any node has a clock."""
 
-    def read(self, first: int) -> Block | None:
+    def read(self, first: int) -> StatisticBlock | None:
         """Return the next windows, or None past the end.
 
         `first` is the earliest window still wanted; it never precedes the end of the last

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sensemble.node.backlog import Backlog
-from sensemble.node.sensing.source import Block
+from sensemble.node.sensing.source import StatisticBlock
 
 blocks = st.lists(st.tuples(st.integers(0, 2), st.lists(st.booleans(), min_size=1)), min_size=1)
 
@@ -14,7 +14,7 @@ def test_the_backlog_agrees_with_a_plain_array(blocks, first):
     for skipped, held in blocks:
         plain += [np.nan] * skipped
         values = np.where(held, np.arange(len(held)) + len(plain), np.nan)
-        backlog.store(Block(len(plain), values))
+        backlog.store(StatisticBlock(len(plain), values))
         plain += values.tolist()
     backlog.discard_before(first)
 

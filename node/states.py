@@ -1,0 +1,63 @@
+"""A node's states, and every way from one to another.
+
+A node is in two states at once. Its `State` is how far it has got with its neighbours. Any change
+in a link, a fade, a rest or a law starts a new epoch, and a node joins any greater epoch that it
+hears of; so an epoch that finishes had a fixed set of links, agreed at both ends. Its `SourceState`
+is how far it has got with its own sensor. The two meet twice: gossip starts once the source is
+open, and the gossip gives the source the time 0 that it needs to calibrate.
+
+A node serves the fusion center's grants in every state. An event that a state does not list is a
+bug, and raises KeyError.
+"""
+
+from enum import Enum, auto
+from typing import TypeVar
+
+
+class State(Enum):
+    WAITING = auto()  # for its neighbours or its source, before this epoch's gossip
+    ALLOCATING = auto()
+    SETTLED = auto()
+    FAILED = auto()  # it tells the fusion center why, and then stops
+
+
+class SourceState(Enum):
+    OPENING = auto()
+    OPEN = auto()  # it waits to learn time 0
+    CALIBRATING = auto()
+    READING = auto()
+    ENDED = auto()
+
+
+class Event(Enum):
+    READY = auto()
+    SOLVED = auto()
+    NEW_EPOCH = auto()
+    SOLVER_FAILED = auto()
+    OPENED = auto()
+    ORIGIN_KNOWN = auto()
+    CALIBRATED = auto()
+    EXHAUSTED = auto()
+
+
+TRANSITIONS: dict[Enum, dict[Event, Enum]] = {
+    State.WAITING: {Event.READY: State.ALLOCATING, Event.NEW_EPOCH: State.WAITING},
+    State.ALLOCATING: {
+        Event.SOLVED: State.SETTLED,
+        Event.NEW_EPOCH: State.WAITING,
+        Event.SOLVER_FAILED: State.FAILED,
+    },
+    State.SETTLED: {Event.NEW_EPOCH: State.WAITING},
+    State.FAILED: {Event.NEW_EPOCH: State.FAILED},
+    SourceState.OPENING: {Event.OPENED: SourceState.OPEN},
+    SourceState.OPEN: {Event.ORIGIN_KNOWN: SourceState.CALIBRATING},
+    SourceState.CALIBRATING: {Event.CALIBRATED: SourceState.READING},
+    SourceState.READING: {Event.EXHAUSTED: SourceState.ENDED},
+    SourceState.ENDED: {Event.EXHAUSTED: SourceState.ENDED},
+}
+
+_Kind = TypeVar("_Kind", State, SourceState)
+
+
+def after(state: _Kind, event: Event) -> _Kind:
+    return type(state)(TRANSITIONS[state][event])
