@@ -218,7 +218,9 @@ class NodeMachine(Machine[None]):
     def _join(self, epoch: Epoch, now: float) -> None:
         if epoch > self._allocator.epoch:
             self.state = after(self.state, Event.NEW_EPOCH)
-            self._allocator = Allocator(self.config, self.liveness.incarnation, epoch, self._resting)
+            self._allocator = Allocator(
+                self.config, self.liveness.incarnation, epoch, self._resting
+            )
             self._announce(None)
             self._stop_waiting(now)
 

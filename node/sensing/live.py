@@ -15,7 +15,7 @@ from sensemble.node.sensing.drain import Drain
 from sensemble.node.sensing.meter import Gauge
 from sensemble.node.sensing.noise import Fitter
 from sensemble.node.sensing.plan import Plan, plan_for
-from sensemble.node.sensing.source import MAX_BLOCK_WINDOWS, StatisticBlock, Calibration, Warn
+from sensemble.node.sensing.source import MAX_BLOCK_WINDOWS, Calibration, StatisticBlock, Warn
 from sensemble.node.sensing.windows import Windows, usable
 from sensemble.settings import Sensor, Settings
 

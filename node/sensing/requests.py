@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sensemble.node.config import NodeConfig
 from sensemble.node.sensing.simulated import SimulatedSource
-from sensemble.node.sensing.source import StatisticBlock, Calibration, Source, Warn
+from sensemble.node.sensing.source import Calibration, Source, StatisticBlock, Warn
 
 
 @dataclass(frozen=True)
