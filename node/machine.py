@@ -138,7 +138,7 @@ class NodeMachine(Machine[None]):
         if epoch != mine:
             self._join(Epoch(*epoch), now)
         self._allocator.accept(neighbour, gossip)
-        self.liveness.touch(neighbour, now)
+        contact.heard_at = now
 
     def _on_hello(self, neighbour: int, hello: Hello, now: float) -> None:
         contact = self.liveness.contacts[neighbour]
