@@ -10,12 +10,19 @@ class FusionConfig:
     names: tuple[str, ...]  # by rank
     settings: Settings
     windows: int | None  # None: until every recording has ended
+    revoked: frozenset[int] = frozenset()  # ranks that are no longer part of the network
+    # How long to wait for a lost node that alone could report the next window. None is for ever.
+    patience: float | None = None
 
 
 @dataclass(frozen=True)
-class Progress:
+class Checkpoint:
     """How far an earlier life of this fusion center got."""
 
     decided: int = 0
     epoch: int = 0
     origin: float | None = None
+    missed: int = 0  # windows that went undecided although a lost node may have held them
+
+
+Progress = Checkpoint

@@ -1,24 +1,16 @@
-"""The fusion center's state machine.
-
-    waiting ──a whole group has announced──▶ deciding ──the last window──▶ finished
-                                              │    ▲
-                                              └────┘ new announcements: the next epoch
-
-Its decisions collect in `decisions`. The driver must store them before it sends the outbox,
-because a heartbeat tells the nodes that they may forget those windows.
-"""
+"""The fusion center's state machine. `states` has its theory of operation."""
 
 from collections.abc import Callable
 
 from sensemble.channel import fade_period
-from sensemble.fusion.config import FusionConfig, Progress
+from sensemble.fusion.config import Checkpoint, FusionConfig
 from sensemble.fusion.grants import next_batch
 from sensemble.fusion.judge import Decisions, Judge
 from sensemble.fusion.ledger import Account, Batch, Ledger
 from sensemble.fusion.membership import Member, Roster
-from sensemble.fusion.notices import clock_notices, end_notices, fresh_notices
 from sensemble.fusion.plan import Plan
 from sensemble.fusion.rest import resting_at
+from sensemble.fusion.states import TRANSITIONS, State, Trigger
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.liveness import Liveness
 from sensemble.protocol.machine import Machine, Note
@@ -41,27 +33,44 @@ class FusionMachine(Machine[Decisions]):
         incarnation: int,
         now: float,
         wall_clock: Callable[[], float],
-        progress: Progress,
+        checkpoint: Checkpoint,
     ) -> None:
         self.config, self._wall_clock = config, wall_clock
         super().__init__(
             Liveness(incarnation, range(len(config.names)), config.settings.timeout, now)
         )
         self._roster = Roster(self.liveness.contacts, config.settings)
-        self._ledger = Ledger(progress.decided)
+        self._ledger = Ledger(checkpoint.decided)
         self._judge = Judge()
         self.members = self._roster.members
         self.plan: Plan | None = None
-        self.origin = progress.origin
-        self.finished = False
+        self.origin = checkpoint.origin
+        self.state, self._entered_at = State.GATHERING, now
+        self.shortfall: str | None = None  # why a run that has ended is not complete
+        self.missed = checkpoint.missed
         self.failure: str | None = None
-        self._epoch = progress.epoch
-        self._period = fade_period(progress.decided, config.settings)
-        self._acknowledged = progress.decided
+        self._epoch = checkpoint.epoch
+        self._period = fade_period(checkpoint.decided, config.settings)
+        self._acknowledged = checkpoint.decided
         self._present = 0
-        self._unsettled_since: float | None = now
         self._heartbeat_at = self._tick_at = now
         self._changed = True  # whether the roster may now suggest another plan
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has ended with every window decided that anyone could report."""
+        return self.state is State.COMPLETE
+
+    @property
+    def over(self) -> bool:
+        return not TRANSITIONS[self.state]
+
+    def health(self, rank: int) -> str:
+        """One of ok, calibrating, silent, loud, deaf, clock and lost."""
+        member = self.members[rank]
+        if not (member.contact.up and member.status):
+            return "lost"
+        return "clock" if member.clock_strikes >= 4 else member.status.health
 
     def handle(self, sender: int, message: Message, now: float) -> None:
         member = self.members[sender]
@@ -69,7 +78,7 @@ class FusionMachine(Machine[Decisions]):
             case Report() if message.incarnation == self.liveness.incarnation:
                 self._ledger.enter(sender, message)
                 member.payload_bytes += len(message.payload or b"")
-                member.contact.heard_at = now
+                self.liveness.touch(sender, now)
             case Report():
                 raise Refused("stale")
             case Status():
@@ -87,13 +96,17 @@ class FusionMachine(Machine[Decisions]):
     def advance(self, now: float) -> None:
         if now >= self._tick_at:
             self._tick(now)
-        if not self.finished:
+        if not self.over:
             self._review(now)
             while self._decide() or self._grant(now):
                 pass
-            self._announce_progress()
-        self.stopped |= self.finished and not any(m.present for m in self.members.values())
+            self._announce_progress(now)
+        self.stopped |= self.over and not any(m.present for m in self.members.values())
         self.deadline = self._tick_at
+
+    def _fire(self, trigger: Trigger, now: float) -> None:
+        if state := TRANSITIONS[self.state].get(trigger):
+            self.state, self._entered_at = state, now
 
     def _tick(self, now: float) -> None:
         for rank in self.liveness.expire(now):
@@ -103,7 +116,7 @@ class FusionMachine(Machine[Decisions]):
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + self.liveness.interval
             self._beat_all()
-        self._changed |= self._unsettled_since is not None
+        self._changed |= self.state is not State.DECIDING
         self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
     def _on_status(self, rank: int, member: Member, status: Status, now: float) -> None:
@@ -112,20 +125,18 @@ class FusionMachine(Machine[Decisions]):
         restarted = before is not None and before.pulse.incarnation != status.pulse.incarnation
         if change.lost:
             self._lose(rank, "restarted" if restarted else "cannot hear the fusion center")
-        if restarted:
-            member.announcement, member.notices = None, 0
         if change.gained and known:
             self.notes.append(Note(f"node {self.config.names[rank]} is back"))
-        member.status, self._present = status, max(self._present, status.present or 0)
+        self._present = max(self._present, status.present or 0)
         self._changed |= change.gained or before is None or before.allocation != status.allocation
+        warnings = member.hear(status, self._wall_clock())
         if change.answer:
             self._beat(rank)
         # Links keep their order, so a grant that the node has passed and does not hold was lost.
         for batch, account in self._ledger.owing(rank):
             if account.serial <= status.last_serial and account.serial not in status.holding:
                 self._send_grant(rank, batch, account)
-        wall_time = self._wall_clock()
-        self._warn(rank, fresh_notices(member, status) + clock_notices(member, status, wall_time))
+        self._warn(rank, warnings)
 
     def _warn(self, rank: int, texts: list[str]) -> None:
         for text in texts:
@@ -134,7 +145,7 @@ class FusionMachine(Machine[Decisions]):
     def _lose(self, rank: int, cause: str) -> None:
         self._ledger.write_off(rank)
         self._changed = True
-        if not self.finished:
+        if not self.over:
             text = f"node {self.config.names[rank]} was lost: it {cause}; going on without it"
             self.notes.append(Note(text, warning=True))
 
@@ -143,10 +154,9 @@ class FusionMachine(Machine[Decisions]):
             return
         self._changed = False
         proposal = self._roster.proposal(self._period, self.plan is None, now)
+        self._fire(Trigger.UNSETTLED if proposal is None else Trigger.SETTLED, now)
         if proposal is None:
-            self._unsettled_since = now if self._unsettled_since is None else self._unsettled_since
             return
-        self._unsettled_since = None
         if self.plan is None or proposal != self.plan.members:
             self._epoch, starting = self._epoch + 1, self.plan is None
             self.plan = Plan(self._epoch, proposal, self._roster.duration(proposal), self.config)
@@ -163,8 +173,8 @@ class FusionMachine(Machine[Decisions]):
     def _grant(self, now: float) -> bool:
         plan, settings = self.plan, self.config.settings
         # A new allocation usually follows a change within moments, and is worth a short wait.
-        since = self._unsettled_since
-        if plan is None or (since is not None and now < since + settings.timeout / 2):
+        pausing = self.state is State.REALLOCATING and now < self._entered_at + settings.timeout / 2
+        if plan is None or pausing:
             return False
         statuses = {
             rank: member.status
@@ -221,16 +231,14 @@ class FusionMachine(Machine[Decisions]):
         self.unstored += self._judge.decide(decisions)
         plan = decisions.plan
         for rank in sorted({*plan.transmitters, *plan.resting} - set(decisions.reporters)):
-            member = self.members[rank]
-            oldest = member.status.oldest if member.status and rank not in plan.resting else 0
-            member.dropped += max(min(decisions.stop, oldest) - decisions.first, 0)
-            self._warn(rank, end_notices(member, decisions.stop, plan.window_seconds))
+            span = decisions.first, decisions.stop, plan.window_seconds
+            self._warn(rank, self.members[rank].miss(*span, rank in plan.resting))
         return True
 
-    def _announce_progress(self) -> None:
+    def _announce_progress(self, now: float) -> None:
         decided, settings = self._ledger.decided, self.config.settings
         if self.failure or (self.plan and decided >= self._limit()):
-            self.finished = True
+            self._fire(Trigger.FAILURE if self.failure else Trigger.ALL_DECIDED, now)
         elif fade_period(decided, settings) != self._period:
             self._period, self._changed = fade_period(decided, settings), True
         elif decided - self._acknowledged < settings.backlog / 4:
@@ -254,6 +262,6 @@ class FusionMachine(Machine[Decisions]):
             known=member.announcement.agreement.id if member.announcement else None,
             notices=member.notices,
             running=self.plan is not None,
-            finished=self.finished,
+            finished=self.over,
         )
         self.outbox.append((rank, beat))

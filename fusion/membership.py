@@ -1,9 +1,9 @@
 """What the fusion center has heard from each node, and which announcements make an epoch."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 from sensemble.channel import whole_bits
@@ -11,6 +11,10 @@ from sensemble.protocol.codec import Refused
 from sensemble.protocol.liveness import Contact
 from sensemble.protocol.messages import Announcement, Status
 from sensemble.settings import Settings
+
+_NOTICES_KEPT = 64
+# One late message looks like a slow clock, so it takes this many in a row.
+_CLOCK_STRIKES = 4
 
 
 @dataclass
@@ -22,6 +26,7 @@ class Member:
     resting: bool = False  # what it is being asked
     ended: bool = False  # whether the end of its samples has been mentioned
     notices: int = 0  # shown so far, of this incarnation
+    notice_texts: deque[str] = field(default_factory=lambda: deque(maxlen=_NOTICES_KEPT))
     clock_strikes: int = 0  # statuses in a row whose clock was off
     dropped: int = 0  # windows that fell out of its backlog before they were decided
     payload_bytes: int = 0
@@ -46,6 +51,39 @@ class Member:
         if not _coherent(announcement):
             raise Refused("malformed")
         self.announcement, self.announced_at = announcement, now
+
+    def hear(self, status: Status, wall_time: float) -> list[str]:
+        """Take in a heartbeat, and return the warnings that it gives rise to."""
+        if self.status and self.status.pulse.incarnation != status.pulse.incarnation:
+            self.announcement, self.notices = None, 0
+        self.status = status
+        fresh = status.notices[max(self.notices - status.notices_before, 0) :]
+        self.notices = max(self.notices, status.notices_before + len(status.notices))
+        self.notice_texts += fresh
+        if status.wall_time is None:
+            return list(fresh)
+        return [*fresh, *self._check_clock(status.wall_time - wall_time)]
+
+    def miss(self, first: int, stop: int, window_seconds: float, resting: bool) -> list[str]:
+        """Note windows that were decided without it. Warn once they are clearly past its end."""
+        status, announced = self.status, self.announcement
+        if status and not resting:
+            self.dropped += max(min(stop, status.oldest) - first, 0)
+        if self.ended or not (status and announced and announced.law) or stop <= status.end + 2:
+            return []
+        self.ended = True
+        return [f"its samples end at {status.end * window_seconds:.6g} s; the others go on"]
+
+    def _check_clock(self, skew: float) -> list[str]:
+        window = self.announcement.window_seconds if self.announcement else math.inf
+        self.clock_strikes = self.clock_strikes + 1 if abs(skew) > max(window / 2, 0.1) else 0
+        if self.clock_strikes != _CLOCK_STRIKES:
+            return []
+        return [
+            f"its clock is {abs(skew):.2f} s {'ahead of' if skew > 0 else 'behind'} the fusion "
+            "center's, so its windows may not line up with the others'; synchronise the clocks, "
+            "for example with NTP"
+        ]
 
 
 def _coherent(node: Announcement) -> bool:

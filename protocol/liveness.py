@@ -76,6 +76,10 @@ class Liveness:
             answer=restarted or not was_hearing,
         )
 
+    def touch(self, peer: int, now: float) -> None:
+        """Count something other than a heartbeat as a sign of life."""
+        self.contacts[peer].heard_at = now
+
     def expire(self, now: float) -> list[int]:
         """Return the peers whose links just went down. Call it at least once a heartbeat."""
         # While this process was frozen or starved, its peers' silence proved nothing.

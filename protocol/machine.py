@@ -13,6 +13,7 @@ from typing import Generic, NamedTuple, TypeVar
 from sensemble.protocol.codec import Refused, decode, encode
 from sensemble.protocol.liveness import Liveness
 from sensemble.protocol.messages import Message
+from sensemble.recording import Reading
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Note:
     warning: bool = False
     waiting: bool = False  # it is about whom this process is waiting for
     node: str | None = None  # whose warning it is; like ones from many nodes are shown once
+    reading: Reading | None = None  # how that node reads its recording; for its own launcher
 
 
 Stored = TypeVar("Stored")

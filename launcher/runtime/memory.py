@@ -13,7 +13,7 @@ from sensemble.launcher.runtime.roles import Roles
 from sensemble.node.machine import NodeMachine
 from sensemble.node.sensing.requests import perform, source_for
 from sensemble.node.sensing.source import Source
-from sensemble.protocol.machine import Machine, encoded
+from sensemble.protocol.machine import Machine, Note, encoded
 from sensemble.protocol.messages import FUSION, Message
 
 # (sender, receiver, message) → the delay of each copy that arrives. None arrive if it is lost.
@@ -21,11 +21,17 @@ Wire = Callable[[int, int, Message], Iterable[float]]
 
 
 class MemoryNetwork:
-    def __init__(self, roles: Roles, wire: Wire = lambda *_: (0.0,)) -> None:
+    def __init__(
+        self,
+        roles: Roles,
+        wire: Wire = lambda *_: (0.0,),
+        say: Callable[[Note], None] = lambda note: None,
+    ) -> None:
+        """`say` is told how each node reads its recording."""
         self.roles, self.now = roles, 0.0
         self.nodes: dict[int, NodeMachine] = {}
         self.fusion: tuple[FusionMachine, Recorder] | None = None
-        self._wire = wire
+        self._wire, self._say = wire, say
         self._machines: dict[int, Machine[Any]] = {}
         self._sources: dict[int, Source] = {}
         self._in_flight: list[tuple[float, int, int, int, bytes]] = []
@@ -93,6 +99,9 @@ class MemoryNetwork:
         output = machine.step(self.now)
         if isinstance(machine, NodeMachine):
             self._sense(rank, machine)
+            for note in output.notes:
+                if note.reading:
+                    self._say(note)
         elif self.fusion:
             self.fusion[1].store(output, self.fusion[0])
         for receiver, message, data in encoded(output.send):
