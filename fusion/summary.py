@@ -1,151 +1,161 @@
-"""summary.json, as far as the fusion center can know it. The truth is scored elsewhere."""
+"""The summary of a run, from the fusion center's state and its totals."""
 
 import math
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
 
-from sensemble.allocation.central import NodeAllocation, node_allocation
 from sensemble.channel import capacity_bits
-from sensemble.decision.fused import OperatingPoint
 from sensemble.decision.rule import Contribution
 from sensemble.fusion.diagnosis import blindness
+from sensemble.fusion.judge import Decisions
 from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.membership import Member
 from sensemble.fusion.plan import Plan
+from sensemble.fusion.storage.warnings import Warnings
 from sensemble.protocol.messages import Announcement
-
-FORMAT = 1
-_SETTINGS = (
-    *("power_budget", "false_alarm", "window_samples", "scheme", "solver", "detector"),
-    *("combining", "half_range", "fade_every", "merge_gap"),
+from sensemble.results import (
+    AllocationSummary,
+    Event,
+    Fit,
+    Group,
+    LawSummary,
+    MeanRates,
+    Measured,
+    NodeState,
+    NodeSummary,
+    Predicted,
+    RunSettings,
+    Step,
+    Summary,
 )
+from sensemble.scoring import Tally
 
 
 @dataclass
-class History:
-    """Totals over all epochs."""
+class Totals:
+    """Over all epochs."""
 
     windows: int = 0
     alarms: int = 0
     undecided: int = 0
+    undecided_causes: dict[str, int] = field(default_factory=dict)
     event_count: int = 0
-    events: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    # The predictions cover only the windows that this process decided, not any that it replayed.
+    warnings: Warnings = field(default_factory=Warnings)
+    # The predictions do not cover windows that were read back from their rows.
     predicted_windows: int = 0
     false_alarms: float = 0.0
     detections: float = 0.0
     worst_false_alarm: float = 0.0
 
-    def predict(self, point: OperatingPoint, windows: int) -> None:
+    def explain(self, decisions: Decisions) -> None:
+        """Count what a row does not hold: the prediction, and why nothing was decided."""
+        point, windows = decisions.rule.point, len(decisions.statistics)
         self.predicted_windows += windows
         self.false_alarms += windows * point.false_alarm
         self.detections += windows * point.detection
         self.worst_false_alarm = max(self.worst_false_alarm, point.false_alarm)
+        if not decisions.reporters:
+            plan = decisions.plan
+            cause = "no_power" if plan.sleepers and not plan.transmitters else "no_report"
+            self.undecided_causes[cause] = self.undecided_causes.get(cause, 0) + windows
 
 
-def summarize(machine: FusionMachine, plan: Plan, history: History) -> dict[str, Any]:
+def summarize(
+    machine: FusionMachine, plan: Plan, totals: Totals, tally: Tally, events: list[Event] | None
+) -> Summary:
     settings, names = machine.config.settings, machine.config.names
     rule = plan.rule(plan.transmitters)
     parts = dict(zip(plan.transmitters, rule.contributions, strict=True))
     links = {(a, b) for a, member in plan.members.items() for b in member.neighbours if a < b}
-    return {
-        "format": FORMAT,
-        "complete": machine.finished,
-        "live": any(m.status and m.status.wall_time is not None for m in machine.members.values()),
-        "settings": {key: getattr(settings, key) for key in _SETTINGS}
-        | {"window_seconds": plan.window_seconds},
-        "allocation": _allocation(plan) | {"trim": rule.trim},
-        "nodes": [
-            _node(names[rank], member, plan.members.get(rank), parts.get(rank))
+    shared = {each.name: getattr(settings, each.name) for each in fields(RunSettings)}
+    counts = {"windows": totals.windows, "alarms": totals.alarms, "undecided": totals.undecided}
+    return Summary(
+        format=1,
+        complete=machine.finished,
+        live=any(m.status and m.status.wall_time is not None for m in machine.members.values()),
+        settings=RunSettings(**shared | {"window_seconds": plan.window_seconds}),
+        allocation=_allocation(plan, rule.trim),
+        nodes=[
+            _node(names[rank], member, plan.members.get(rank), parts.get(rank), totals)
             for rank, member in machine.members.items()
         ],
-        "links": [[names[a], names[b]] for a, b in sorted(links) if b < len(names)],
-        "threshold": rule.point.threshold,
-        "predicted": {
-            "false_alarm": rule.point.false_alarm,
-            "detection": rule.point.detection,
-            "all_epochs": _all_epochs(history),
-        },
-        "measured": {
-            "windows": history.windows,
-            "false_alarm": None,
-            "detection": None,
-            "false_alarm_interval": None,
-            "detection_interval": None,
-            "alarms": history.alarms,
-            "undecided": history.undecided,
-        },
-        "origin_unix": machine.origin,
-        "event_count": history.event_count,
-        "events": history.events,
-        "rejected": dict(machine.rejected),
-        "warnings": [*history.warnings, *_losses(machine), *blindness(plan, rule, settings)],
-    }
+        links=[(names[a], names[b]) for a, b in sorted(links) if b < len(names)],
+        threshold=rule.point.threshold,
+        predicted=Predicted(rule.point.false_alarm, rule.point.detection, _all_epochs(totals)),
+        measured=Measured(**vars(tally.rates()) | counts),
+        undecided_causes=dict(totals.undecided_causes),
+        origin_unix=machine.origin,
+        event_count=None if events is None else totals.event_count,
+        events=events,
+        rejected=dict(machine.rejected),
+        warnings=[*totals.warnings.texts(), *_losses(machine), *blindness(plan, rule, settings)],
+    )
 
 
-def _allocation(plan: Plan) -> dict[str, Any]:
-    """After a partition there are several groups; the headline figures are the largest one's."""
+def _allocation(plan: Plan, trim: float) -> AllocationSummary:
     members = plan.members.values()
     # By id, since nodes on different CPUs can differ in the last digit of their price.
     agreements = {member.agreement.id: member.agreement for member in members}
     groups = sorted(agreements.values(), key=lambda group: (-group.size, group.id))
-    largest = [member for member in members if member.agreement.id == groups[0].id]
-    return {
-        "price": groups[0].price,
-        "iterations": groups[0].iterations,
-        "rounds": groups[0].rounds,
-        "seconds": plan.seconds,
-        "power_used": math.fsum(member.power for member in members),
-        "epoch": plan.epoch,
-        "groups": [{"nodes": group.size, "price": group.price} for group in groups],
-        "trace": [
-            {"round": rounds, "price": price, "power": power}
-            for member in largest
-            for rounds, price, power in member.trace
-        ],
-    }
+    traces = (m.trace for m in members if m.trace and m.agreement.id == groups[0].id)
+    return AllocationSummary(
+        price=groups[0].price,
+        iterations=groups[0].iterations,
+        rounds=groups[0].rounds,
+        seconds=plan.seconds,
+        power_used=math.fsum(member.power for member in members),
+        epoch=plan.epoch,
+        groups=[Group(group.size, group.price) for group in groups],
+        trace=[Step(*step) for step in next(traces, ())],
+        trim=trim,
+    )
 
 
 def _node(
-    name: str, member: Member, announced: Announcement | None, part: Contribution | None
-) -> dict[str, Any]:
-    share, state = NodeAllocation(name, 0.0, 0.0), "lost"
-    if announced:
-        capacity = capacity_bits(announced.power, announced.gain, announced.channel_noise)
-        share = node_allocation(name, announced.power, capacity, part)
-        state = (
-            "transmitting"
-            if part
-            else "asleep"
-            if announced.law and not announced.resting
-            else "left out"
-        )
+    name: str,
+    member: Member,
+    announced: Announcement | None,
+    part: Contribution | None,
+    totals: Totals,
+) -> NodeSummary:
     known = announced or member.announcement
-    law = known.law if known else None
-    return asdict(share) | {
-        "state": state,
-        "gain": known.gain if known else None,
-        "channel_noise": known.channel_noise if known else None,
-        "snr_db": round(10 * math.log10(law[2]), 10) if law else None,
-        "law": {"scale": law[0], "dof": law[1], "snr": law[2]} if law else None,
-        "fit": known.fit._asdict() if known and known.fit else None,
-        "position": known.position if known else None,
-        "payload_bytes": member.payload_bytes,
-        "dropped_windows": member.dropped,
-        "rejected_messages": member.status.rejected if member.status else 0,
-    }
+    law = LawSummary(*known.law) if known and known.law else None
+    power = announced.power if announced else 0.0
+    return NodeSummary(
+        name=name,
+        power=power,
+        capacity_bits=capacity_bits(power, known.gain, known.channel_noise) if known else 0.0,
+        bits=part.quantizer.bits if part else 0,
+        edges=part.quantizer.edges.tolist() if part else [],
+        levels=part.quantizer.levels.tolist() if part else [],
+        weight=part.weight if part else 0.0,
+        state=node_state(announced),
+        gain=known.gain if known else None,
+        channel_noise=known.channel_noise if known else None,
+        snr_db=round(10 * math.log10(law.snr), 10) if law else None,
+        law=law,
+        fit=Fit(*known.fit) if known and known.fit else None,
+        position=known.position if known else None,
+        payload_bytes=member.payload_bytes,
+        dropped_windows=member.dropped,
+        rejected_messages=member.status.rejected if member.status else 0,
+        trace=[Step(*step) for step in announced.trace] if announced else [],
+        warnings=totals.warnings.of(name),
+    )
 
 
-def _all_epochs(history: History) -> dict[str, float] | None:
-    if not history.predicted_windows:
+def node_state(announced: Announcement | None) -> NodeState:
+    if announced is None:
+        return "lost"
+    if announced.bits and announced.law:
+        return "transmitting"
+    return "asleep" if announced.law and not announced.resting else "left out"
+
+
+def _all_epochs(totals: Totals) -> MeanRates | None:
+    if not (windows := totals.predicted_windows):
         return None
-    return {
-        "windows": history.predicted_windows,
-        "false_alarm": history.false_alarms / history.predicted_windows,
-        "detection": history.detections / history.predicted_windows,
-        "worst_false_alarm": history.worst_false_alarm,
-    }
+    means = totals.false_alarms / windows, totals.detections / windows
+    return MeanRates(windows, *means, totals.worst_false_alarm)
 
 
 def _losses(machine: FusionMachine) -> list[str]:

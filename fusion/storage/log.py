@@ -28,6 +28,23 @@ class Rows:
     reporting: NDArray[np.int64]
     epochs: NDArray[np.int64]
 
+    @property
+    def windows(self) -> NDArray[np.int64]:
+        return self.first + np.arange(len(self.alarms))
+
+    @staticmethod
+    def empty(first: int, stop: int, epoch: int) -> "Rows":
+        blank, zeros = np.full(stop - first, np.nan), np.zeros(stop - first, np.int64)
+        return Rows(first, blank, blank, zeros > 0, zeros, zeros + epoch)
+
+    @staticmethod
+    def of(made: Decisions) -> "Rows":
+        if not made.reporters:
+            return Rows.empty(made.first, made.stop, made.plan.epoch)
+        same = made.rule.point.threshold, len(made.reporters), made.plan.epoch
+        thresholds, reporting, epochs = (np.full(len(made.statistics), each) for each in same)
+        return Rows(made.first, made.statistics, thresholds, made.alarms, reporting, epochs)
+
 
 def seconds_at(window: int, window_seconds: float) -> float:
     return round(window * window_seconds, 9)

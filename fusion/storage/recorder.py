@@ -1,8 +1,9 @@
 """Takes what the state machine produces: logs it, finds the events, and publishes the news."""
 
 import json
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,30 +16,29 @@ from sensemble.fusion.events import Event, EventMerger
 from sensemble.fusion.judge import Decisions
 from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.plan import Plan
-from sensemble.fusion.storage.log import DecisionLog, read_decisions, seconds_at, write_error
-from sensemble.fusion.summary import History, summarize
+from sensemble.fusion.storage.log import DecisionLog, Rows, read_decisions, seconds_at, write_error
+from sensemble.fusion.storage.updates import Collected, Decided, EventNews, Update
+from sensemble.fusion.summary import Totals, summarize
 from sensemble.laws import Floats
 from sensemble.protocol.machine import Note, Output
+from sensemble.results import Event as Described
+from sensemble.scoring import Tally
+from sensemble.simulation import signal_present
+
+__all__ = ["CLOCK_FILE", "Decided", "EventNews", "Recorder", "Run", "Update"]
 
 CLOCK_FILE = "clock.json"
 _MOST_EVENTS_LISTED = 10_000
-_MOST_WARNINGS_LISTED = 200
-
-
-@dataclass(frozen=True, eq=False)
-class Decided:
-    first: int
-    alarms: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
-class EventNews:
-    """An event has begun, or has ended. The record is what `--jsonl` prints."""
+class Run:
+    """What the recorder must be told by whoever starts the fusion center."""
 
-    record: dict[str, Any]
-
-
-Update = Note | Decided | EventNews
+    scenario: str = ""
+    seed: int | None = None  # of the simulated truth, by which the decisions are scored
+    collect: bool = False  # publish every row and event, for a `Collector`
+    stopping: Callable[[], object] = lambda: False  # asked while old rows are read back
 
 
 class Recorder:
@@ -50,10 +50,14 @@ class Recorder:
         folder: Path | None,
         publish: Callable[[Update], None],
         list_events: bool,
+        run: Run | None = None,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._folder, self._publish, self._list_events = folder, publish, list_events
         self._merger = EventMerger(config.settings.merge_gap)
-        self._history = History()
+        self._history = Totals()
+        self._run, self._typed, self._tally = run or Run(), run is not None, Tally()
+        self._events: list[Described] = []
         self._plan: Plan | None = None
         self._window_seconds = 1.0
         self._origin: float | None = None
@@ -69,23 +73,23 @@ class Recorder:
         for decisions in output.store:
             self._record(decisions)
 
-    def finish(self, machine: FusionMachine) -> dict[str, Any]:
+    def finish(self, machine: FusionMachine) -> Any:
         """Close the files and return the summary."""
         self._store_events(self._merger.close(), announce=True)
         if self._log:
             self._log.close()
         if machine.failure or machine.plan is None:
             raise RunError(machine.failure or "the run was stopped before the nodes had allocated")
-        summary = summarize(machine, machine.plan, self._history)
-        if not self._list_events:
-            summary |= {"event_count": None, "events": None}
-        for text in summary["warnings"][len(self._history.warnings) :]:
+        events = self._events if self._list_events else None
+        summary = summarize(machine, machine.plan, self._history, self._tally, events)
+        for text in summary.warnings[len(self._history.warnings.texts()) :]:
             self._publish(Note(text, warning=True))
-        return summary
+        summary = replace(summary, scenario=self._run.scenario, seed=self._run.seed)
+        return summary if self._typed else json.loads(summary.to_json())
 
     def _note(self, note: Note) -> None:
-        if note.warning and len(self._history.warnings) < _MOST_WARNINGS_LISTED:
-            self._history.warnings.append(note.text)
+        if note.warning:
+            self._history.warnings.add(note)
         self._publish(note)
 
     def _new_epoch(self, plan: Plan, machine: FusionMachine) -> None:
@@ -104,7 +108,9 @@ class Recorder:
     def _record(self, decisions: Decisions) -> None:
         if self._log:
             self._log.add_decisions(decisions)
-        self._history.predict(decisions.rule.point, len(decisions.statistics))
+        self._history.explain(decisions)
+        if self._run.collect:
+            self._publish(Collected([Rows.of(decisions)], []))
         self._history.undecided += 0 if decisions.reporters else len(decisions.statistics)
         self._count(decisions.first, decisions.alarms, decisions.statistics, announce=True)
 
@@ -113,8 +119,10 @@ class Recorder:
     ) -> None:
         self._history.windows += len(alarms)
         self._history.alarms += int(np.count_nonzero(alarms))
-        self._publish(Decided(first, alarms))
-        if self._log or self._list_events:
+        if self._run.seed is not None:
+            self._tally.add(alarms, signal_present(self._run.seed, first, len(alarms)))
+        self._publish(Decided(first, alarms, first + len(alarms)))
+        if self._log or self._list_events or self._run.collect:
             self._store_events(self._merger.add(first, alarms, statistics), announce)
             if self._merger.open and self._list_events and announce:
                 self._announce_start(self._merger.open)
@@ -122,11 +130,13 @@ class Recorder:
     def _store_events(self, events: list[Event], announce: bool) -> None:
         if self._log and events:
             self._log.add_events(events, self._window_seconds)
+        if self._run.collect and events:
+            self._publish(Collected([], [Described(**self._described(e)) for e in events]))
         for event in events if self._list_events else ():
             record = self._described(event)
             self._history.event_count += 1
-            if len(self._history.events) < _MOST_EVENTS_LISTED:
-                self._history.events.append(record)
+            if len(self._events) < _MOST_EVENTS_LISTED:
+                self._events.append(Described(**record))
             if announce:
                 self._announce_start(event)
                 self._publish(EventNews({"event": "end", **record}))

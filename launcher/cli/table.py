@@ -1,5 +1,6 @@
 """A run's summary as tables on standard output."""
 
+import json
 import sys
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
@@ -10,18 +11,23 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from sensemble.launcher.runtime.progress import printable
+from sensemble.launcher.wording import completeness, printable, undecided
+from sensemble.results import Summary, summary_from
 
 _MOST_ROWS = 24
 
-Summary = dict[str, Any]
 
-
-def print_summary(summary: Summary) -> None:
+def print_summary(given: Summary | dict[str, Any]) -> None:
+    summary = (
+        given
+        if isinstance(given, Summary)
+        else summary_from(json.loads(json.dumps(given)), "summary")
+    )
     plain = not sys.stdout.isatty()
     console = Console(width=200 if plain else None, markup=False, highlight=False, emoji=False)
     parts = [*_nodes(summary), _allocation(summary), *_quorum(summary), "", *_fits(summary)]
     parts += _events(summary) if summary["seed"] is None else _rates(summary)
+    parts += [text for text in (undecided(summary), completeness(summary)) if text]
     for part in parts:
         if isinstance(part, Table):
             part.box = None if plain else box.SIMPLE_HEAD
@@ -137,7 +143,6 @@ def _events(summary: Summary) -> list[Table | str]:
     )
     parts: list[Table | str] = [
         f"{_counted(count, 'event')} in {_counted(measured['windows'], 'window')}"
-        + f" ({measured['undecided']:,} with no report)" * (measured["undecided"] > 0)
         + f"; predicted per window: false alarm {predicted['false_alarm']:.3g}, "
         f"detection {predicted['detection']:.3g}"
     ]

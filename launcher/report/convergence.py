@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark, axis_from_zero
-from sensemble.launcher.report.stored import Summary
+from sensemble.results import Summary
 
 _MOST_DOTS = 40
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from sensemble.errors import InputError
 from sensemble.fusion.storage.log import EVENTS_HEADER, Rows, read_decisions
-from sensemble.launcher.report.stored import LARGEST, Summary
 from sensemble.laws import Floats
+from sensemble.results import LARGEST, Summary
 
 MOST_COLUMNS = 600
 MOST_EVENTS = 50

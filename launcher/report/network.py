@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sensemble.launcher.report.layout import graph_layout
-from sensemble.launcher.report.stored import Node, Summary
 from sensemble.laws import Floats
+from sensemble.results import NodeSummary, Summary
 
 _SIDE, _MARGIN = 340.0, 30.0
 _MOST_NAMED = 24
@@ -18,7 +18,7 @@ _LONGEST_LABEL = 12
 
 @dataclass(frozen=True)
 class Spot:
-    node: Node
+    node: NodeSummary
     x: float
     y: float
     label: str
@@ -34,10 +34,10 @@ class Drawing:
     links_drawn: int
     to_scale: bool
     unplaced: int  # nodes of unknown position, in rows at the bottom
-    legend: list[tuple[Node, int]]  # one node of each kind, and how many there are like it
+    legend: list[tuple[NodeSummary, int]]  # one node of each kind, and how many there are like it
 
 
-def kind(node: Node) -> str:
+def kind(node: NodeSummary) -> str:
     if node.bits:
         return f"{node.bits} bit{'s' * (node.bits > 1)}"
     return node.state
@@ -106,7 +106,7 @@ def _shortened(name: str) -> str:
     return name if len(name) <= _LONGEST_LABEL else f"{name[:5]}…{name[-5:]}"
 
 
-def _legend(nodes: list[Node]) -> list[tuple[Node, int]]:
+def _legend(nodes: list[NodeSummary]) -> list[tuple[NodeSummary, int]]:
     counts, examples = Counter(map(kind, nodes)), {kind(node): node for node in nodes}
     ordered = sorted(examples.values(), key=lambda node: (-node.bits, node.state))
     return [(node, counts[kind(node)]) for node in ordered]

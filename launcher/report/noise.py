@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark
-from sensemble.launcher.report.stored import Fit, Law, Summary
+from sensemble.results import Fit, LawSummary, Summary
 from sensemble.scoring import binomial_interval
 
 # Real noise is never exactly chi-square. A fit is good enough within this factor of the target.
@@ -16,7 +16,7 @@ TOLERATED = 3
 @dataclass(frozen=True)
 class NoiseRow:
     name: str
-    law: Law
+    law: LawSummary
     fit: Fit
     rate: float | None
     interval: tuple[float, float] | None
@@ -32,7 +32,7 @@ def noise_rows(summary: Summary) -> list[NoiseRow]:
     return sorted(rows, key=lambda row: not row.alarming)
 
 
-def _row(name: str, law: Law, fit: Fit, target: float) -> NoiseRow:
+def _row(name: str, law: LawSummary, fit: Fit, target: float) -> NoiseRow:
     axis = Axis("", 10.0 ** math.floor(math.log10(target) - 1), 1.0, log=True)
     frame = Frame(axis, Axis("", 0, 1))
     marks = [Mark("threshold", "", frame.line([target, target], [0, 1]))]

@@ -15,9 +15,10 @@ from sensemble.launcher.report.history import History, read_history
 from sensemble.launcher.report.network import draw_network, kind
 from sensemble.launcher.report.noise import noise_rows
 from sensemble.launcher.report.roc import comparisons, roc_chart, whole_run
-from sensemble.launcher.report.stored import Summary, read_summary
 from sensemble.launcher.report.timeline import alarm_chart, statistic_chart
 from sensemble.launcher.runtime.folder import write_text
+from sensemble.launcher.wording import printable
+from sensemble.results import Summary, read_summary
 
 _MOST_OPEN_ROWS = 24
 
@@ -83,6 +84,10 @@ def _timeline(history: History, summary: Summary) -> dict[str, Chart]:
     return charts
 
 
+def _visible(value: object) -> object:
+    return printable(value) if type(value) is str else value
+
+
 def _utc(unix: float) -> str:
     try:
         return datetime.fromtimestamp(unix, UTC).isoformat(" ", "milliseconds")[:-6]
@@ -99,6 +104,7 @@ def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
+        finalize=_visible,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -7,8 +7,8 @@ import numpy as np
 
 from sensemble.decision.fused import Term, fused_law
 from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark
-from sensemble.launcher.report.stored import Rates, Summary
 from sensemble.laws import Floats, cell_masses, law_of
+from sensemble.results import MeanRates, Summary
 
 # Far finer than a screen, and far quicker than what a threshold needs.
 _ATOMS, _GRID = 2**14, 2**15
@@ -39,7 +39,7 @@ def roc_points(summary: Summary) -> tuple[Floats, Floats]:
     return false_alarm, detection
 
 
-def whole_run(summary: Summary) -> Rates | None:
+def whole_run(summary: Summary) -> MeanRates | None:
     """The prediction over all windows, if other epochs or missing reports make it differ."""
     last, mean = summary.predicted, summary.predicted.all_epochs
     if mean is None or np.allclose(

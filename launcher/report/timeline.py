@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark, axis_around
 from sensemble.launcher.report.history import Columns, History
-from sensemble.launcher.report.stored import Summary
 from sensemble.laws import Floats
+from sensemble.results import Summary
 
 # In per cent of the chart's width: event numbers any closer would overlap on a phone.
 _FLAG_SPACING = 5.0

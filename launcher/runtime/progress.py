@@ -1,27 +1,35 @@
 """Progress on standard error: a bar on a terminal, and plain lines anywhere else."""
 
 import sys
+import threading
 import time
 from typing import TYPE_CHECKING, Any
 
+from sensemble.fusion.storage.updates import Decided, EventNews, Update
+from sensemble.fusion.storage.warnings import Warnings
+from sensemble.launcher.wording import printable
 from sensemble.protocol.machine import Note
 
 if TYPE_CHECKING:
     import rich.progress
 
+__all__ = ["Display", "Progress", "printable"]
+
 _PLAIN_INTERVAL = 5.0
+# Two heartbeats at the usual timeout, which is how a node's warnings travel.
+_GROUPING_SECONDS = 1.5
 
 
-def printable(text: str) -> str:
-    """Text from a file or a peer, with nothing in it that a terminal would act on."""
-    return "".join(c if c.isprintable() or c in "\n\u200c\u200d" else ascii(c)[1:-1] for c in text)
+class Display:
+    """`windows` is the run's length, if known. With `timed`, each line starts with the time."""
 
-
-class Progress:
-    def __init__(self, windows: int | None) -> None:
-        self._windows = windows
+    def __init__(self, windows: int | None, timed: bool = False) -> None:
+        self._windows, self.timed = windows, timed
         self._bar: rich.progress.Progress | None = None
         self._next_line = time.monotonic() + _PLAIN_INTERVAL
+        self._held = Warnings()
+        self._timer: threading.Timer | None = None
+        self._lock = threading.RLock()
 
     def open(self) -> None:
         """Start the bar. It has a thread, so this must follow any fork."""
@@ -40,13 +48,25 @@ class Progress:
             self._task = self._bar.add_task("allocating", total=None)
             self._bar.start()
 
+    def show(self, update: Update) -> None:
+        match update:
+            case Note():
+                self.say(update)
+            case Decided():
+                self.reach(update.stop)
+            case EventNews(record):
+                self.event(record)
+
     def say(self, note: Note) -> None:
-        text = printable(f"warning: {note.text}" if note.warning else note.text)
-        if self._bar:
-            style = "yellow" if note.warning else None
-            self._bar.console.print(text, style=style, markup=False, highlight=False, emoji=False)
-        else:
-            print(text, file=sys.stderr, flush=True)
+        """A node's warning waits a moment for the same from other nodes."""
+        if not (note.warning and note.node):
+            self._print(note.text, note.warning)
+            return
+        with self._lock:
+            self._held.add(note)
+            if self._timer is None:
+                self._timer = threading.Timer(_GROUPING_SECONDS, self._release)
+                self._timer.start()
 
     def event(self, record: dict[str, Any]) -> None:
         if record["event"] == "start":
@@ -60,7 +80,31 @@ class Progress:
             self._next_line = time.monotonic() + (_PLAIN_INTERVAL if self._windows else 60.0)
             self.say(Note(text))
 
+    def _release(self) -> None:
+        with self._lock:
+            if self._timer:
+                self._timer.cancel()
+            held, self._held, self._timer = self._held, Warnings(), None
+            for text in held.texts():
+                self._print(text, warning=True)
+
+    def _print(self, text: str, warning: bool) -> None:
+        stamp = time.strftime("%Y-%m-%dT%H:%M:%SZ ", time.gmtime()) if self.timed else ""
+        line = printable(stamp + "warning: " * warning + text)
+        with self._lock:
+            if self._bar:
+                style = "yellow" if warning else None
+                self._bar.console.print(
+                    line, style=style, markup=False, highlight=False, emoji=False
+                )
+            else:
+                print(line, file=sys.stderr, flush=True)
+
     def close(self) -> None:
+        self._release()
         if self._bar:
             self._bar.stop()
             self._bar = None
+
+
+Progress = Display

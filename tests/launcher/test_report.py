@@ -19,8 +19,8 @@ from sensemble.launcher.report.layout import graph_layout
 from sensemble.launcher.report.network import draw_network
 from sensemble.launcher.report.noise import noise_rows
 from sensemble.launcher.report.roc import roc_points
-from sensemble.launcher.report.stored import read_summary
 from sensemble.launcher.runtime.local import run_in_memory
+from sensemble.results import read_summary
 from sensemble.scenario.topology import named_links
 
 MARKUP = "<script>alert(1)</script><img src=x>\"'&{{7*7}}"
@@ -246,7 +246,7 @@ DAMAGE = [
     ("events.csv", None, "is missing"),
     ("summary.json", lambda data: data[:200], "is not valid JSON"),
     ("summary.json", lambda data: b"[]", "has no format number"),
-    ("summary.json", lambda data: data.replace(b'"format": 1', b'"format": 2'), "upgrade"),
+    ("summary.json", lambda data: data.replace(b'"format": 1', b'"format": 3'), "upgrade"),
     ("summary.json", lambda data: data.replace(b'"weight"', b'"w"'), "nodes.0.weight: is missing"),
     ("summary.json", lambda data: data.replace(b'"bits": 1', b'"bits": 2'), "edges or levels"),
     ("summary.json", lambda data: data.replace(b'"name": "n0"', b'"name": "x"'), "not a node"),
