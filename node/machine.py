@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 
+from sensemble.allocation.demand import Demand
 from sensemble.errors import RunError
 from sensemble.node.allocator import Allocator
 from sensemble.node.config import NodeConfig
+from sensemble.node.conversation import Conversation, Inconsistent, Settled
 from sensemble.node.sensing.requests import (
     Answer,
     Calibrate,
@@ -52,23 +54,22 @@ class NodeMachine(Machine[None]):
         self.state, self.source_state = State.WAITING, SourceState.OPENING
         self.announcement: Announcement | None = None  # its allocation, while it is settled
         self.failure: str | None = None
-        self._allocator = Allocator(config, incarnation, Epoch(1, 0), resting=False)
+        self._conversation = Conversation(config, incarnation, Epoch(1, 0))
         self._uplink = Uplink(config, wall_clock)
         self._start: float | None = None
         self._origin: float | None = None
         self._calibration: Calibration | None = None
         self._resting = self._asking = self._may_read = False
-        self._heartbeat_at = self._tick_at = self._failed_at = now
+        self._heartbeat_at = self._tick_at = self._started_at = self._failed_at = now
         self._gives_up_at = math.inf if config.patience is None else now + config.patience
         if recording := config.sensor.recording:
             self._overdue_at = now + recording.calibrate_seconds + _PIPE_START_SECONDS
         else:
-            calibration = simulated_calibration(config.sensor, config.settings)
             self.sensed(Opened(None))
             self._learn_origin(None)
-            self.sensed(calibration)
+            self.sensed(simulated_calibration(config.sensor, config.settings))
             # This designs the quantizers now, so that no neighbour waits for that.
-            self._allocator.demand(calibration)
+            self._demand()
 
     def handle(self, sender: int, message: Message, now: float) -> None:
         match message:
@@ -88,7 +89,7 @@ class NodeMachine(Machine[None]):
             self._tick(now)
         if self.state is State.WAITING:
             self._begin_gossip(now)
-        if self.state is State.ALLOCATING:
+        if self.state is State.ALLOCATING or self.state is State.SETTLED:
             self._gossip(now)
         if now >= self._uplink.due_at:
             self._may_read = True
@@ -132,13 +133,13 @@ class NodeMachine(Machine[None]):
 
     def _on_gossip(self, neighbour: int, gossip: Gossip, now: float) -> None:
         contact, epoch = self.liveness.contacts[neighbour], (gossip.number, gossip.period)
-        mine = self._allocator.epoch
+        mine = self._conversation.epoch
         if not contact.up or gossip.incarnation != contact.incarnation or epoch < mine:
             raise Refused("stale")
         if epoch != mine:
             self._join(Epoch(*epoch), now)
-        self._allocator.accept(neighbour, gossip)
-        contact.heard_at = now
+        self._conversation.accept(neighbour, gossip)
+        self.liveness.touch(neighbour, now)
 
     def _on_hello(self, neighbour: int, hello: Hello, now: float) -> None:
         contact = self.liveness.contacts[neighbour]
@@ -148,9 +149,9 @@ class NodeMachine(Machine[None]):
             self._join(hello.epoch, now)
         if change.lost or (change.gained and not expected):
             self._link_changed(neighbour, now)
-        elif hello.epoch == self._allocator.epoch:
+        elif hello.epoch == self._conversation.epoch:
             sent_before = now - self.liveness.interval
-            self.outbox += self._allocator.repeat(neighbour, hello.received, sent_before)
+            self.outbox += self._conversation.repeat(neighbour, hello.received, sent_before)
         if change.answer:
             self._greet(neighbour)
         self._tick_at = min(self._tick_at, now + self.config.settings.timeout)
@@ -165,8 +166,8 @@ class NodeMachine(Machine[None]):
             self._restart(now)
         # `known` shows that the beat is about this allocation, and is not a late one.
         known = self.announcement and beat.known == self.announcement.agreement.id
-        if known and beat.period != self._allocator.epoch.period:
-            self._join(Epoch(self._allocator.epoch.number + 1, beat.period), now)
+        if known and beat.period != self._conversation.epoch.period:
+            self._join(Epoch(self._conversation.epoch.number + 1, beat.period), now)
         self.stopped |= beat.finished
 
     def _tick(self, now: float) -> None:
@@ -185,7 +186,7 @@ class NodeMachine(Machine[None]):
         self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
     def _greet(self, neighbour: int) -> None:
-        epoch, received = self._allocator.epoch, self._allocator.received_from(neighbour)
+        epoch, received = self._conversation.epoch, self._conversation.received_from(neighbour)
         self.outbox.append((neighbour, Hello(self.liveness.pulse_for(neighbour), epoch, received)))
 
     def _tell_fusion(self, now: float) -> None:
@@ -212,15 +213,13 @@ class NodeMachine(Machine[None]):
         self._restart(now)
 
     def _restart(self, now: float) -> None:
-        number, period = self._allocator.epoch
+        number, period = self._conversation.epoch
         self._join(Epoch(number + 1, period), now)
 
     def _join(self, epoch: Epoch, now: float) -> None:
-        if epoch > self._allocator.epoch:
+        if epoch > self._conversation.epoch:
             self.state = after(self.state, Event.NEW_EPOCH)
-            self._allocator = Allocator(
-                self.config, self.liveness.incarnation, epoch, self._resting
-            )
+            self._conversation = Conversation(self.config, self.liveness.incarnation, epoch)
             self._announce(None)
             self._stop_waiting(now)
 
@@ -232,32 +231,43 @@ class NodeMachine(Machine[None]):
         contacts, neighbours = self.liveness.contacts, self.config.neighbours
         everyone = all(contacts[neighbour].ever_up for neighbour in neighbours)
         if self.source_state is not SourceState.OPENING and (everyone or now >= self._gives_up_at):
-            self.state = after(self.state, Event.READY)
-            linked = sorted(n for n in neighbours if contacts[n].up)
-            self.outbox += self._allocator.start(linked, self._start, self._calibration, now)
+            self.state, self._started_at = after(self.state, Event.READY), now
+            linked = [n for n in neighbours if contacts[n].up]
+            self.outbox += self._conversation.start(linked, self._start, self._demand, now)
 
     def _gossip(self, now: float) -> None:
-        allocator = self._allocator
+        conversation = self._conversation
         try:
-            self.outbox += allocator.run(self._calibration, now)
+            self.outbox += conversation.run(now)
+        except Inconsistent as error:
+            self.rejected["inconsistent"] += 1
+            self.notes.append(Note(f"the gossip made no sense ({error})", warning=True))
+            self._restart(now)
         except RunError as error:
             self.state = after(self.state, Event.SOLVER_FAILED)
             self.failure, self._failed_at = str(error), now
             self.outbox.append((FUSION, Failure(self.failure)))
-            return
-        except (ArithmeticError, LookupError, ValueError, StopIteration) as error:
-            # Well-formed numbers that no honest neighbour would send.
-            self.rejected["inconsistent"] += 1
-            self.notes.append(Note(f"the gossip made no sense ({error!r})", warning=True))
-            self._restart(now)
-            return
-        if allocator.rejected:
-            self.rejected += allocator.rejected
-            allocator.rejected.clear()
-        if self.source_state is SourceState.OPEN and allocator.origin_known:
-            self._learn_origin(allocator.origin)
-        if mine := allocator.announcement(self._origin, now):
-            self.state, group = after(self.state, Event.SOLVED), mine.agreement
+        else:
+            if self.source_state is SourceState.OPEN and conversation.origin_known:
+                self._learn_origin(conversation.origin)
+            if conversation.settled and self.state is State.ALLOCATING:
+                self._settle(conversation.settled, now)
+
+    def _allocator(self) -> Allocator | None:
+        period = self._conversation.epoch.period
+        return self._calibration and Allocator(
+            self.config, self._calibration, period, self._resting
+        )
+
+    def _demand(self) -> Demand | None:
+        allocator = self._allocator()
+        return allocator.demand() if allocator else None
+
+    def _settle(self, settled: Settled, now: float) -> None:
+        if allocator := self._allocator():
+            self.state, group = after(self.state, Event.SOLVED), settled.agreement
+            seconds = now - self._started_at
+            mine = allocator.announcement(settled, self.liveness.incarnation, seconds, self._origin)
             self._announce(mine)
             self.notes.append(
                 Note(

@@ -20,7 +20,7 @@ class Uplink:
     def __init__(self, config: NodeConfig, clock: Callable[[], float]) -> None:
         self._config, self._clock = config, clock
         self.due_at = -math.inf
-        self._reporter = Reporter(config.settings)
+        self._reporter = Reporter(config.settings, config.sensor.name, config.seed)
         self._store: WindowStore | None = None
         self._window_seconds = 1.0
         self._origin: float | None = None
