@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from scipy import signal
+from scipy import signal, special
 
-from sensemble.node.sensing.noise import Fitter
+from sensemble.detectors.quiet import Fitter
+from sensemble.detectors.trend import energies_of, without_trend
 from sensemble.node.sensing.recorded import RecordedSource
-from sensemble.node.sensing.statistic import Statistic
 from sensemble.recording import Recording
 from sensemble.settings import Sensor, Settings
 
@@ -34,12 +34,15 @@ def generated_false_alarms() -> Iterator[tuple[str, ...]]:
     cases = [(target, quiet) for target in TARGETS for quiet in (100, 1_000, 10_000)]
     yield "noise", *(f"{target:g} from {quiet:,}" for target, quiet in cases)
     for name, samples in noises.items():
-        seen, fresh = np.split(Statistic(length, 2)(samples.reshape(windows, length))[0], 2)
+        seen, fresh = np.split(energies_of(without_trend(samples.reshape(windows, length), 2)), 2)
         ratios = []
         for target, quiet in cases:
             fitter = Fitter(target, snr=2.0, most_dof=length - 2)
-            laws = map(fitter.energy_law, seen.reshape(-1, quiet)[:100])
-            ratios.append(np.mean([fresh > fitter.threshold(law) for law in laws]) / target)
+            laws = map(fitter.chi_square, seen.reshape(-1, quiet)[:100])
+            ratios.append(
+                np.mean([fresh > law.scale * special.chdtri(law.dof, target) for law in laws])
+                / target
+            )
         yield name, *(f"{ratio:.1f}×" for ratio in ratios)
 
 

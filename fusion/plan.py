@@ -4,11 +4,12 @@ import math
 from collections.abc import Mapping
 from functools import lru_cache
 
-from sensemble.decision.rule import Rule, Transmitter, fusion_rule
+from sensemble.decision.rule import Rule, fusion_rule
+from sensemble.detectors.base import detector_of
 from sensemble.errors import InputError
 from sensemble.fusion.config import FusionConfig
-from sensemble.laws import law_of
 from sensemble.protocol.messages import Announcement
+from sensemble.schemes.base import Transmitter
 
 Ranks = tuple[int, ...]
 
@@ -21,13 +22,14 @@ class Plan:
         self, epoch: int, members: Mapping[int, Announcement], seconds: float, config: FusionConfig
     ) -> None:
         self.epoch, self.members, self._config = epoch, dict(sorted(members.items())), config
+        self.settings = config.settings
         self.seconds = seconds  # that the allocation took
         first = next(iter(self.members.values()))
         self.period = first.agreement.id.epoch.period
         self.window_seconds = first.window_seconds
-        self._transmitters = {
+        self.senders = {
             rank: Transmitter(
-                law_of(config.settings.detector, *member.law),
+                detector_of(self.settings).law(*member.law),
                 member.edges,
                 member.bit_error_rate,
                 member.code,
@@ -35,7 +37,7 @@ class Plan:
             for rank, member in self.members.items()
             if member.bits and member.law
         }
-        self.transmitters: Ranks = tuple(self._transmitters)
+        self.transmitters: Ranks = tuple(self.senders)
         self.resting = {rank for rank, member in self.members.items() if member.resting}
         usable = {rank for rank, member in self.members.items() if member.law and member.gain}
         self.sleepers = usable - self.resting - set(self.transmitters)
@@ -46,7 +48,7 @@ class Plan:
         """The rule for just these transmitters; with their best trim, unless it is given."""
         if trim is not None and (best := self._best.get(ranks)) and best.trim == trim:
             return best
-        transmitters = tuple(self._transmitters[rank] for rank in ranks)
+        transmitters = tuple(self.senders[rank] for rank in ranks)
         rule = _remembered_rule(transmitters, self._config.settings, len(self._config.names), trim)
         if trim is None:
             self._best = {ranks: rule}

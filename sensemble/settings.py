@@ -1,7 +1,8 @@
 """Checked values from a scenario: what the whole network shares, and what one node owns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from sensemble.recording import Recording
 
@@ -14,6 +15,7 @@ MAX_LINKS = 50_000
 MAX_WINDOW_SAMPLES = 10_000_000
 MAX_WINDOWS = 10**12
 MAX_BITS = 8
+MAX_HELD_WINDOWS = 100_000
 MAX_FRAME_WINDOWS = 32_768
 
 
@@ -38,7 +40,7 @@ class Settings:
     window_seconds: float | None = None
     scheme: str = "fitted"
     solver: str = "search"
-    detector: str = "energy"
+    detector: str | Callable[[Any], Any] = "energy"  # a function only from Python
     combining: Combining = "optimal"
     half_range: float = 3.0
     # The signal's shape over one window, at any scale. None is a constant.

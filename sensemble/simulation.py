@@ -4,11 +4,13 @@ Both are drawn block by block from the seed, so any process can draw any window 
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sensemble.laws import Floats, Law, law_of
+from sensemble.detectors.base import detector_of
+from sensemble.laws import Floats, Law
 from sensemble.randomness import generator
 from sensemble.settings import Sensor, Settings
 
@@ -16,18 +18,25 @@ _TRUTH_BLOCK = 32_768
 _BLOCK_SAMPLES = 2**16
 
 
-def signal_present(seed: int, first: int, count: int) -> NDArray[np.bool_]:
-    """The truth of these windows: a fair coin for each."""
+def signal_present(seed: int, first: int, count: int, share: float = 0.5) -> NDArray[np.bool_]:
+    """The truth of these windows: a coin for each, which shows a signal this share of the time."""
     blocks = range(first // _TRUTH_BLOCK, (first + count - 1) // _TRUTH_BLOCK + 1)
-    coins = b"".join(generator(seed, "truth", block).bytes(_TRUTH_BLOCK // 8) for block in blocks)
-    offset = first % _TRUTH_BLOCK
-    return np.unpackbits(np.frombuffer(coins, np.uint8))[offset : offset + count].astype(bool)
+    coins = [np.empty(0, bool), *(_truth(seed, block, share) for block in blocks)]
+    return np.concatenate(coins)[first % _TRUTH_BLOCK :][:count]
+
+
+@lru_cache(maxsize=4)
+def _truth(seed: int, block: int, share: float) -> NDArray[np.bool_]:
+    rng = generator(seed, "truth", block)
+    if share == 0.5:  # one bit for each window is much the quickest
+        return np.unpackbits(np.frombuffer(rng.bytes(_TRUTH_BLOCK // 8), np.uint8)).astype(bool)
+    return rng.random(_TRUTH_BLOCK) < share
 
 
 def simulated_law(sensor: Sensor, settings: Settings) -> Law:
     if sensor.noise_variance is None or settings.window_samples is None:
         raise TypeError(f"{sensor.name} is not a simulated sensor")
-    return law_of(settings.detector, sensor.noise_variance, settings.window_samples, sensor.snr)
+    return detector_of(settings).law(sensor.noise_variance, settings.window_samples, sensor.snr)
 
 
 class SimulatedSensor:
@@ -37,7 +46,7 @@ class SimulatedSensor:
         self.law = simulated_law(sensor, settings)
         self._name, self._seed = sensor.name, seed
         self._samples = int(self.law.dof)
-        self._matched = settings.detector == "matched"
+        self._detector, self._share = detector_of(settings), settings.signal_share
         self._template = settings.template
         self._block_windows = max(_BLOCK_SAMPLES // self._samples, 1)
         self._latest: tuple[int, Floats] = (-1, np.empty(0))
@@ -55,17 +64,14 @@ class SimulatedSensor:
     def _draw(self, block: int) -> Floats:
         """Samples are in units of σ, and a long window is drawn in pieces, to bound memory."""
         size, rng = self._block_windows, generator(self._seed, "noise", self._name, block)
-        present = signal_present(self._seed, block * size, size)
+        present = signal_present(self._seed, block * size, size, self._share)
         total = np.zeros(size)
         for start in range(0, self._samples, _BLOCK_SAMPLES):
             signal = self._signal(start, min(start + _BLOCK_SAMPLES, self._samples))
             samples = rng.standard_normal((len(signal), size))
             # A constant signal is one row for all: a second array of this size costs page faults.
             samples += np.multiply.outer(signal if self._template else signal[:1], present)
-            if self._matched:
-                total += np.einsum("n,nw->w", signal, samples)
-            else:
-                total += np.einsum("nw,nw->w", samples, samples)
+            total += self._detector.simulated(samples, signal)
         return total * self.law.scale
 
     def _signal(self, start: int, stop: int) -> Floats:

@@ -1,18 +1,18 @@
 """Check a sensor's options against its stream, and settle how its windows are measured."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from sensemble.detectors.base import Detector, Measure, Windowing, detector_of
 from sensemble.errors import InputError
 from sensemble.laws import Floats
-from sensemble.node.readers.stream import Chunk, Samples, Stream
+from sensemble.node.readers.stream import Chunk, Samples, Stream, baseband
 from sensemble.node.sensing import filters
 from sensemble.node.sensing.source import Warn
-from sensemble.node.sensing.statistic import ENOUGH, Statistic, without_trend
 from sensemble.node.sensing.whitening import whitening_taps
 from sensemble.recording import Recording
 from sensemble.settings import MAX_WINDOW_SAMPLES, Settings
@@ -25,22 +25,39 @@ _SPARES_MEAN, _SPARES_SLOPE = 4, 32
 _SHORTEST_FLAT = 24
 _LONGEST_FLAT = 1 << 14
 _FLAT_SECONDS = 2.0
+# A window reports if it has this share of its samples.
+_ENOUGH = 0.9
+# Far above any threshold, yet small enough for its square to stay finite.
+_LOUDEST = 1e100
 
 
 @dataclass(frozen=True)
 class Plan:
-    rate: float
-    is_complex: bool
-    window_seconds: float
-    length: float  # samples in a window, on average
-    terms: int  # see Statistic
+    windowing: Windowing
     design: filters.Design
-    template: Floats | None
+    recording: Recording
+    settings: Settings
+
+    @cached_property
+    def detector(self) -> Detector:
+        return detector_of(self.settings)
 
     @property
-    def most_dof(self) -> float:
-        """The degrees of freedom of a window of white noise."""
-        return (self.length - self.terms) * (2 if self.is_complex else 1)
+    def rate(self) -> float:
+        return self.windowing.rate
+
+    @property
+    def window_seconds(self) -> float:
+        return self.windowing.seconds
+
+    @property
+    def length(self) -> float:
+        """Samples in a window, on average."""
+        return self.windowing.length
+
+    @property
+    def most_dof(self) -> float:  # SHIM
+        return self.windowing.most_dof
 
     @property
     def zeros(self) -> int:
@@ -56,7 +73,7 @@ class Plan:
     def blank(self) -> int:
         """Samples dropped after a start: twice the settling time if no window is lost by it."""
         settling = self.design.settling
-        return max(settling, min(2 * settling, int(self.length * (1 - ENOUGH) / 2)))
+        return max(settling, min(2 * settling, int(self.length * (1 - _ENOUGH) / 2)))
 
     def warn_of_settling(self, warn: Warn) -> None:
         if self.blank > 2 * self.length:
@@ -65,12 +82,21 @@ class Plan:
                 "report for that long after its start and after any gap"
             )
 
-    def statistic(self) -> Statistic:
-        if self.template is None:
-            return Statistic(self.length, self.terms)
-        # The template is sought as the filters leave it. The leading zero is their resting level.
-        shape = filters.Filter(self.design, 0).feed(Chunk(0, np.append(0.0, self.template)))
-        return Statistic(self.length, self.terms, shape.samples[1:].astype(np.float64))
+    def statistic(self) -> Callable[[Samples], tuple[Floats, Floats]]:
+        """From one row of samples for each window, to each row's energy and statistic."""
+        return partial(
+            _measured, self.detector.measure(self.windowing, self.settings, self._passed)
+        )
+
+    def adding(self, channels: int) -> "Plan":
+        """The plan for a sensor that adds up the windows of this many channels."""
+        windowing = replace(self.windowing, channels=channels)
+        return replace(self, windowing=self.detector.adapted(windowing, self.settings))
+
+    def _passed(self, shape: Floats) -> Floats:
+        # The leading zero is the filters' resting level.
+        filtered = filters.Filter(self.design, 0).feed(Chunk(0, np.append(0.0, shape)))
+        return filtered.samples[1:].astype(np.float64)
 
     def whitened(self, noise: Iterable[Chunk], warn: Warn) -> "Plan":
         taps = whitening_taps(noise)
@@ -80,9 +106,11 @@ class Plan:
 
 
 def plan_for(stream: Stream, recording: Recording, settings: Settings) -> Plan:
-    rate = stream.sample_rate
+    rate, detector = stream.sample_rate, detector_of(settings)
+    if stream.metadata.levels and not detector.keeps_offset:
+        raise InputError(f'{recording.path} holds levels, not a waveform; use detector = "level"')
     length = _window_length(rate, settings)
-    low, high = _band(stream, recording.band)
+    low, high = _band(stream, baseband(stream, recording))
     width = (high - low) * (1 if stream.is_complex else 2)  # as a share of the whole spectrum
     sections: list[Samples] = []
     if width < 1:
@@ -90,17 +118,29 @@ def plan_for(stream: Stream, recording: Recording, settings: Settings) -> Plan:
             (filters.complex_band if stream.is_complex else filters.real_band)(low, high)
         )
     terms = 0
-    if stream.is_complex or low == 0:  # otherwise the band itself shuts the offset out
+    # A band that starts above 0 Hz shuts the offset out by itself.
+    if (stream.is_complex or low == 0) and not detector.keeps_offset:
         if length * width < _SPARES_MEAN:
             sections.append(filters.offset_blocker(width / 100))
         else:
             terms = 2 if length * width >= _SPARES_SLOPE and not stream.is_complex else 1
-    template = _template(stream, settings, length) if settings.detector == "matched" else None
-    if template is not None and terms == 2 and _is_mostly_slope(template):
-        terms = 1
     design = filters.Design(np.concatenate(sections) if sections else None)
     seconds = settings.window_seconds or length / rate
-    return Plan(rate, stream.is_complex, seconds, length, terms, design, template)
+    windowing = Windowing(rate, stream.is_complex, seconds, length, terms, width)
+    return Plan(detector.adapted(windowing, settings), design, recording, settings)
+
+
+def _measured(measure: Measure, rows: Samples) -> tuple[Floats, Floats]:
+    """A window that lacks a few samples is measured on the rest."""
+    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        energies, statistics = measure(rows, None)
+        holed = np.flatnonzero(np.isnan(energies))
+        if len(holed):
+            present = ~np.isnan(rows[holed])
+            enough = present.mean(axis=1) >= _ENOUGH
+            holed, present = holed[enough], present[enough]
+            energies[holed], statistics[holed] = measure(np.where(present, rows[holed], 0), present)
+    return np.clip(energies, -_LOUDEST, _LOUDEST), np.clip(statistics, -_LOUDEST, _LOUDEST)
 
 
 def _window_length(rate: float, settings: Settings) -> float:
@@ -140,27 +180,3 @@ def _band(stream: Stream, band: tuple[float, float] | None) -> tuple[float, floa
     if low >= high:
         raise InputError(f"{named} is empty; it must rise, within the Nyquist {rate / 2:g} Hz")
     return low, high
-
-
-def _template(stream: Stream, settings: Settings, length: float) -> Floats:
-    if stream.is_complex:
-        raise InputError(
-            'detector = "matched" needs real samples: the phase of an I/Q signal is unknown'
-        )
-    template = np.array(settings.template or (1.0,))
-    if np.ptp(template) <= 1e-9 * np.abs(template).max():
-        raise InputError(
-            'detector = "matched" on a recording needs a template that varies: '
-            "a constant signal is removed along with the sensor's offset"
-        )
-    if abs(len(template) - length) >= 1:
-        raise InputError(
-            f"template has {len(template)} values, but a window holds {length:g} samples "
-            f"at {stream.sample_rate:g} Hz"
-        )
-    return np.asarray(template / np.abs(template).max())
-
-
-def _is_mostly_slope(template: Floats) -> bool:
-    level, straightened = (np.linalg.norm(without_trend(template[None], n)) for n in (1, 2))
-    return bool(straightened**2 < level**2 / 2)

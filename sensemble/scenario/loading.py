@@ -1,6 +1,6 @@
 """A scenario: loaded from TOML or built from keywords, and checked as a whole."""
 
-import copy
+import math
 import os
 import tomllib
 from collections.abc import Mapping
@@ -10,12 +10,15 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from sensemble import registry
+from sensemble.detectors.base import detector_of
 from sensemble.errors import InputError
 from sensemble.scenario.complaints import complaints
 from sensemble.scenario.links import links_table, read_layout, resolve_links
 from sensemble.scenario.nodes import resolve_sensors
 from sensemble.scenario.schema import ScenarioTable
-from sensemble.settings import Sensor, Settings
+from sensemble.schemes.base import scheme_of
+from sensemble.settings import MAX_HELD_WINDOWS, Sensor, Settings
 from sensemble.tables.text import read_text
 
 MAX_SCENARIO_BYTES = 4 * 2**20
@@ -77,7 +80,7 @@ def _checked(
     warnings: list[str],
     recordings_here: bool = True,
 ) -> Scenario:
-    keys = copy.deepcopy({key: value for key, value in keys.items() if value is not None})
+    keys = _copied({key: value for key, value in keys.items() if value is not None})
     try:
         table = ScenarioTable.model_validate({**keys, "links": links_table(keys.get("links"))})
         layout = read_layout(table.links, folder, warnings.append)
@@ -107,10 +110,21 @@ def _checked(
     )
 
 
+def _copied(value: Any) -> Any:
+    """Tables and lists are copied, but not the arrays, traces and functions in them."""
+    if isinstance(value, Mapping):
+        return {key: _copied(each) for key, each in value.items()}
+    return [_copied(each) for each in value] if isinstance(value, list) else value
+
+
 def _settings(table: ScenarioTable, sensors: tuple[Sensor, ...]) -> Settings:
     _check_window(table, sensors[0])
-    _check_methods(table)
-    return table.settings()
+    settings = table.settings()
+    _check_network(settings, sensors)
+    detector_of(settings).check(settings, sensors)
+    scheme_of(settings).check(settings, sensors)
+    registry.find("solver", settings.solver).check(settings)
+    return settings
 
 
 def _check_window(table: ScenarioTable, sensor: Sensor) -> None:
@@ -127,11 +141,21 @@ def _check_window(table: ScenarioTable, sensor: Sensor) -> None:
         raise InputError("template: is all zeros, so there is no signal to look for")
 
 
-def _check_methods(table: ScenarioTable) -> None:
-    if table.solver == "dual-ascent" and table.scheme != "paper":
+def _check_network(settings: Settings, sensors: tuple[Sensor, ...]) -> None:
+    recording = sensors[0].recording
+    if (settings.min_sensors or 1) > len(sensors):
+        raise InputError(f"min_sensors: is {settings.min_sensors}, of only {len(sensors)} nodes")
+    if settings.spread_seconds and recording is None:
         raise InputError(
-            'solver: "dual-ascent" needs scheme = "paper". It follows the smooth powers of (24); '
-            "whole bits make the demand jump, so its iteration has no point to settle on"
+            "spread_seconds: is for recordings and live sensors; a simulated signal reaches "
+            "every sensor in the same window"
         )
-    if table.dual_ascent and table.solver != "dual-ascent":
-        raise InputError(f'dual_ascent: has no effect with solver = "{table.solver}"')
+    if settings.spread_seconds > MAX_HELD_WINDOWS * (settings.window_seconds or math.inf):
+        raise InputError(
+            f"spread_seconds: is over {MAX_HELD_WINDOWS:,} windows; use a longer window_seconds"
+        )
+    if settings.lasting and not (recording and recording.live):
+        raise InputError(
+            "lasting: is for live sensors; give every node a pipe as its `recording`, with "
+            "live = true if the pipe does not exist here yet"
+        )

@@ -1,8 +1,10 @@
 """The keys of a scenario file, each with its type and range."""
 
 import difflib
+from collections.abc import Hashable
 from dataclasses import fields
-from typing import Annotated, Literal
+from functools import partial
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field
 
@@ -31,16 +33,19 @@ from sensemble.settings import (
 )
 
 
-def _registered(role: registry.Role) -> AfterValidator:
-    def check(name: str) -> str:
-        if not registry.is_known(role, name):
-            known = registry.names(role)
-            close = difflib.get_close_matches(name.lower(), known, 1)
-            hint = f"; did you mean {close[0]!r}?" if close else ""
-            raise ValueError(f"should be one of {', '.join(map(repr, known))}{hint}")
-        return name
+def _registered(role: registry.Role, name: Any) -> Any:
+    if not (isinstance(name, str) and registry.is_known(role, name)):
+        known = registry.names(role)
+        close = difflib.get_close_matches(str(name).lower(), known, 1)
+        hint = f"; did you mean {close[0]!r}?" if close else ""
+        raise ValueError(f"should be one of {', '.join(map(repr, known))}{hint}")
+    return name
 
-    return AfterValidator(check)
+
+def _detector(value: Any) -> Any:
+    if not callable(value):
+        return _registered("detector", value)
+    return value if isinstance(value, Hashable) else partial(value)
 
 
 class LinksTable(Table):
@@ -80,9 +85,9 @@ class ScenarioTable(Table):
     false_alarm: Annotated[Real, Field(ge=1e-12, lt=1)]
     window_samples: Annotated[Whole, Field(ge=1, le=MAX_WINDOW_SAMPLES)] | None = None
     window_seconds: Annotated[Real, Field(ge=1e-9, le=1e7)] | None = None
-    scheme: Annotated[str, _registered("scheme")] = Settings.scheme
-    solver: Annotated[str, _registered("solver")] = Settings.solver
-    detector: Annotated[str, _registered("detector")] = Settings.detector
+    scheme: Annotated[str, AfterValidator(partial(_registered, "scheme"))] = Settings.scheme
+    solver: Annotated[str, AfterValidator(partial(_registered, "solver"))] = Settings.solver
+    detector: Annotated[Any, AfterValidator(_detector)] = Settings.detector
     combining: Combining = Settings.combining
     half_range: Positive = Settings.half_range
     template: Annotated[list[Real], Field(min_length=1, max_length=100_000)] | None = None

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from sensemble.laws import EnergyLaw, MatchedLaw, cell_masses
+from sensemble.detectors.energy import EnergyLaw
+from sensemble.detectors.matched import MatchedLaw
+from sensemble.laws import cell_masses
 
 
 @pytest.mark.parametrize(

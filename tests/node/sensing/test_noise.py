@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from sensemble.node.sensing.noise import Fitter
+from sensemble.detectors.quiet import Fitter
 
 
 def noise(kind, rng, windows, length=50):
@@ -30,15 +30,15 @@ def test_false_alarms_stay_near_the_target_on_unseen_noise(sense, rng, kind, qui
 
 @pytest.mark.parametrize("dof", [1, 10, 500])
 def test_the_fit_recovers_a_chi_square_law(rng, dof):
-    law = Fitter(0.01, 2.0, 1e6).energy_law(3e-9 * rng.chisquare(dof, 50_000))
+    law = Fitter(0.01, 2.0, 1e6).chi_square(3e-9 * rng.chisquare(dof, 50_000))
     assert (law.dof, law.scale) == pytest.approx((dof, 3e-9), rel=0.08)
 
 
 @pytest.mark.parametrize("windows", [10, 30, 100])
 def test_a_short_stretch_holds_the_target_on_average(rng, windows):
     fitter = Fitter(1e-3, 2.0, 1e6)
-    laws = [fitter.energy_law(rng.chisquare(20, windows)) for _ in range(150)]
-    rates = stats.chi2.sf([fitter.threshold(law) for law in laws], 20)
+    laws = [fitter.chi_square(rng.chisquare(20, windows)) for _ in range(150)]
+    rates = stats.chi2.sf([stats.chi2.isf(1e-3, law.dof, scale=law.scale) for law in laws], 20)
     assert 1e-4 < rates.mean() < 3e-3
 
 

@@ -1,0 +1,1 @@
+"""The statistics that a node can take of a window, one file each."""

@@ -1,0 +1,221 @@
+"""Detectors that assume no law: a statistic is scored by its rank among the sensor's own noise.
+
+The score is −log of the share of that noise which reaches the statistic. For any noise at all it
+is then close to exponential, which is a law that every scheme can design a quantizer for. How
+often each cell really occurs is measured too, and the threshold rests on that.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from sensemble.detectors.base import DOUBT, Detector, Fit, Mask, Noise, lasting
+from sensemble.detectors.energy import EnergyLaw
+from sensemble.laws import Floats
+
+# A reference that grows keeps this many windows, or as many as it began with.
+_KEPT = 65_536
+# It is renewed when it has grown by this share.
+_GROWTH = 1 / 8
+# With fewer windows than this, nothing can be said of its tail.
+_FEWEST_FOR_TAIL = 10
+# Frequent signals crowd the top ranks. So a value that the bulk would reach less often than _FAR
+# is scored as at least _RARE, unless over _CROWDED of the reference is as high.
+_FAR, _RARE, _CROWDED = 1e-6, 0.0075, 0.03
+# A window is out of the ordinary at this many deviations from the median.
+_FENCE = 5.0
+# A trailing mean needs this many windows, unless it spans fewer.
+_WARM_UP = 10
+
+
+@dataclass(frozen=True)
+class ScoreLaw(EnergyLaw):
+    """Chi-square with two degrees, halved, is exponential. Its H1 only shapes a node's bid."""
+
+    sample: Floats = field(default_factory=lambda: np.empty(0), compare=False, repr=False)
+
+
+class TrailingMean:
+    """The mean of the `span` windows before each one. After a longer gap it starts anew."""
+
+    def __init__(self, span: int) -> None:
+        self._span = span
+        self._recent: Floats = np.empty(0)
+        self._latest = -math.inf  # the window of the last of those
+
+    def before(self, first: int, values: Floats) -> Floats:
+        means = np.full(len(values), np.nan)
+        present = np.flatnonzero(~np.isnan(values))
+        if len(present):
+            steps = np.diff(present + first, prepend=self._latest)
+            restarts = np.flatnonzero(steps > self._span + 1).tolist()
+            for start, stop in pairwise(sorted({0, *restarts, len(present)})):
+                if start or restarts[:1] == [0]:
+                    self._recent = np.empty(0)
+                means[present[start:stop]] = self._extend(values[present[start:stop]])
+            self._latest = first + int(present[-1])
+        return means
+
+    def _extend(self, fresh: Floats) -> Floats:
+        """Each sum is the end of one block and the start of the next.
+
+        A running total would be simpler, but one huge value would spoil it for ever.
+        """
+        known, values = len(self._recent), np.concatenate((self._recent, fresh))
+        self._recent, span = values[-self._span :].copy(), min(self._span, len(values))
+        blocks = np.pad(values, (span, -len(values) % span)).reshape(-1, span)
+        sums = np.cumsum(blocks[:-1, ::-1], axis=1)[:, ::-1]
+        sums[:, 1:] += np.cumsum(blocks[1:, :-1], axis=1)
+        counts = np.minimum(np.arange(known, len(values)), span)
+        means = sums.ravel()[known : len(values)] / np.maximum(counts, 1)
+        return np.where(counts >= min(self._span, _WARM_UP), means, np.nan)
+
+
+class Reference:
+    """The noise that statistics are ranked among."""
+
+    def __init__(self, values: Floats) -> None:
+        self.values, self._ordered = values, np.sort(values)
+        self._far = self._slope = math.inf
+        if len(values) >= _FEWEST_FOR_TAIL:
+            middle, high = self._above(0.5), self._above(0.1)
+            self._slope = (high - middle) / math.log(5) or float(np.ptp(values)) or 1e-100
+            self._far = high + self._slope * math.log(0.1 / _FAR)
+
+    def scores(self, values: Floats) -> Floats:
+        count = len(self._ordered)
+        if not count:
+            return np.zeros(len(values))
+        # A fresh window of like noise has this rank or a higher one just this often.
+        tails = (count + 1 - np.searchsorted(self._ordered, values)) / (count + 1)
+        # Past the highest, the bulk's own slope keeps a strong signal apart from a lucky window.
+        scores = np.maximum(values - self._ordered[-1], 0) / self._slope - np.log(tails)
+        far = (values > self._far) & (tails <= _CROWDED)
+        scores[far] = np.maximum(scores[far], 1e-3 * scores[far] - math.log(_RARE))
+        return np.asarray(np.minimum(scores, 500.0))
+
+    def outside(self, values: Floats) -> Mask:
+        """Judged from the lower half alone, since signal may fill much of the upper."""
+        if len(self._ordered) < _FEWEST_FOR_TAIL:
+            return np.zeros(len(values), bool)
+        middle = self._above(0.5)
+        return np.asarray(np.abs(values - middle) > _FENCE * (middle - self._above(0.84)))
+
+    def _above(self, tail: float) -> float:
+        return float(self._ordered[round((1 - tail) * (len(self._ordered) - 1))])
+
+
+class _Ranking:
+    """A Tracker. Where no quiet stretch settles the reference, it follows the latest windows."""
+
+    def __init__(
+        self,
+        relative: Callable[[int, Floats], Floats] | None,
+        reference: Reference,
+        grows_after: float,
+        screened: bool,
+    ) -> None:
+        self._relative, self._reference, self._screened = relative, reference, screened
+        self._kept = max(_KEPT, len(reference.values))
+        self._skip = grows_after  # windows still to come that are not for the reference
+        self._pending: Floats = np.empty(0)
+        self.remembers = relative is not None or math.isfinite(grows_after)
+
+    def follow(self, first: int, energies: Floats, statistics: Floats) -> tuple[Floats, Floats]:
+        values = self._relative(first, statistics) if self._relative else statistics
+        scores, present = np.full(len(values), np.nan), np.flatnonzero(~np.isnan(values))
+        while len(present):
+            step = max(round(_GROWTH * len(self._reference.values)), 8)
+            count = int(min(self._skip or step - len(self._pending), len(present)))
+            part, present = present[:count], present[count:]
+            scores[part] = self._reference.scores(values[part])
+            if self._skip:
+                self._skip -= count
+            else:
+                self._pending = np.concatenate((self._pending, values[part]))
+                if len(self._pending) == step:
+                    self._renew()
+        return energies, scores
+
+    def _renew(self) -> None:
+        fresh, self._pending = self._pending, np.empty(0)
+        if self._screened:  # a run at either end may be part of a longer one
+            outside = np.pad(self._reference.outside(fresh), 2, constant_values=True)
+            fresh = fresh[~lasting(outside)[2:-2]]
+        self._reference = Reference(np.concatenate((self._reference.values, fresh))[-self._kept :])
+
+
+class MeasuredDetector(Detector):
+    measured = True
+
+    def relative(self, noise: Noise) -> Callable[[int, Floats], Floats] | None:
+        """A fresh function that sets consecutive windows' statistics against those before them."""
+        if noise.tracked_windows is None:
+            return None
+        trailing = TrailingMean(max(round(noise.tracked_windows), 1))
+        return lambda first, values: values - trailing.before(first, values)
+
+    def law(self, scale: float, dof: float, snr: float) -> ScoreLaw:
+        return ScoreLaw(scale, dof, snr)
+
+    def fit(self, noise: Noise) -> Fit:
+        relative = self.relative(noise)
+        values = (
+            relative(-len(noise.statistics), noise.statistics) if relative else noise.statistics
+        )
+        values, warnings = values[~np.isnan(values)], []
+        # A signal can keep an absolute statistic up for long, and must not be learnt as noise.
+        seen, screened = len(values), relative is None
+        if screened and noise.estimated:
+            values = values[~lasting(Reference(values).outside(values))]
+            warnings += _left_out(seen - len(values), noise)
+        if screened:
+            warnings += _drift(values)
+        reference, live = Reference(values), noise.recording.live
+
+        def rewound(before: Callable[[], Floats]) -> _Ranking:
+            grows_after = seen if noise.estimated else math.inf
+            return _Ranking(self.relative(noise), reference, grows_after, screened)
+
+        law = ScoreLaw(0.5, 2.0, noise.snr, reference.scores(values))
+        tracker = _Ranking(_continued(relative), reference, 0 if live else math.inf, screened)
+        return Fit(law, tracker, rewound, len(values), warnings=warnings)
+
+
+def _continued(
+    relative: Callable[[int, Floats], Floats] | None,
+) -> Callable[[int, Floats], Floats] | None:
+    """The noise was numbered to end at window 0, so the next window to come is counted as that."""
+    start: list[int] = []
+
+    def shifted(first: int, values: Floats) -> Floats:
+        start[:] = start or [first]
+        assert relative is not None
+        return relative(first - start[0], values)
+
+    return shifted if relative else None
+
+
+def _left_out(windows: int, noise: Noise) -> Iterator[str]:
+    if windows:
+        yield (
+            f"no quiet stretch was given, so {windows:,} of {len(noise.statistics):,} windows, in "
+            "runs that stand far from the rest, are not counted as noise; if they are, set `quiet`"
+        )
+
+
+def _drift(values: Floats) -> Iterator[str]:
+    """Ranks mean nothing if one fifth of the noise lies mostly above all the rest."""
+    if len(values) >= 100:
+        fifths = np.array_split(values, 5)
+        for k, fifth in enumerate(fifths):
+            rest = np.concatenate(fifths[:k] + fifths[k + 1 :])
+            if (share := np.mean(fifth > np.quantile(rest, 0.95))) > 0.4:
+                yield (
+                    f"{DOUBT}it drifts, for {share:.0%} of one fifth of it is above nearly all "
+                    "the rest. Set `track_seconds`, or choose a steadier `quiet` stretch"
+                )
+                return
