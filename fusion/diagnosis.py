@@ -1,36 +1,108 @@
-"""Says when a network is nearly blind, and why."""
+"""What a run can honestly say of its own rule, and what its user should know is amiss."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
 
 from sensemble.channel import cost_of_bits
+from sensemble.decision.field import quorum
 from sensemble.decision.rule import Rule
+from sensemble.detectors.base import DOUBT
 from sensemble.fusion.plan import Plan
-from sensemble.settings import Settings
+from sensemble.schemes.base import scheme_of
 
 # Blind means detecting less than this share of what guessing at the target would miss.
 _BLIND = 0.1
+_MOST_NAMED = 6
+
+_MEASURED = (
+    "the threshold rests on measured frequencies, so the target holds for any noise that is "
+    "independent between sensors; noise that they share counts as signal"
+)
 
 
-def blindness(plan: Plan, rule: Rule, settings: Settings) -> list[str]:
+@dataclass(frozen=True)
+class Assessment:
+    fewest: int | None  # sensors that can raise an alarm; None if nothing can
+    most: int | None  # that it can take, however strong the signal
+    doubts: tuple[str, ...]  # reasons to believe no predicted rate, each with its remedy
+    predicts_detection: bool
+    basis: str | None  # what the threshold rests on, where that is not a formula for the noise
+    chance_events_per_hour: float | None  # the most that the target allows, for real sensors
+    warnings: tuple[str, ...]
+
+
+def assess(plan: Plan, rule: Rule, notices: Mapping[str, Iterable[str]]) -> Assessment:
+    """`rule` is the latest with every transmitter. `notices` are the nodes' warnings, by name."""
+    needed = quorum(rule)
+    per_hour = plan.settings.false_alarm * 3_600 / plan.window_seconds if plan.real else None
+    return Assessment(
+        *(needed or (None, None)),
+        doubts=tuple(_doubts(notices)),
+        predicts_detection=not plan.measured,
+        basis=_MEASURED if plan.measured else None,
+        chance_events_per_hour=per_hour,
+        warnings=tuple(_quorum_warnings(plan, rule, needed) or blindness(plan, rule)),
+    )
+
+
+def _doubts(notices: Mapping[str, Iterable[str]]) -> Iterator[str]:
+    """One for each kind, with the figures of the first node that has it."""
+    kinds: dict[str, dict[str, str]] = {}
+    for name, texts in notices.items():
+        for text in texts:
+            if text.startswith(DOUBT):
+                kinds.setdefault(re.sub(r"\d[\d.,e+-]*", "", text), {})[name] = text
+    for texts_by_name in kinds.values():
+        (first, text), *_ = texts_by_name.items()
+        others = list(texts_by_name)[1:]
+        named = ", ".join(others[:_MOST_NAMED]) + f" and {len(others) - _MOST_NAMED} more" * (
+            len(others) > _MOST_NAMED
+        )
+        yield f"node {first}: {text}" + f". The same goes for {named}" * bool(others)
+
+
+def _quorum_warnings(plan: Plan, rule: Rule, needed: tuple[int, int] | None) -> list[str]:
+    asked, target, awake = (
+        plan.settings.min_sensors,
+        plan.settings.false_alarm,
+        len(rule.contributions),
+    )
+    if asked and 0 < awake < asked:
+        return [
+            f"no alarm is possible: min_sensors is {asked}, but only {awake} transmit. Raise "
+            "power_budget, or lower min_sensors"
+        ]
+    remedy = "Raise false_alarm" + ", or measure more noise" * plan.measured
+    if plan.measured and awake and needed is None:
+        return [
+            f"no alarm is possible: even all the sensors at once fire by chance more often than "
+            f"the target of {target:g}, as far as their noise shows. {remedy}, or add sensors"
+        ]
+    if asked and needed and needed[1] > asked:
+        return [
+            f"min_sensors is {asked}, but the target of {target:g} forbids an alarm from so few: "
+            f"it can take {needed[1]}. {remedy}, if {asked} must be enough"
+        ]
+    return []
+
+
+def blindness(plan: Plan, rule: Rule, _: object = None) -> list[str]:
     """One warning, or none."""
-    target, detection = settings.false_alarm, rule.point.detection
+    target, detection = plan.settings.false_alarm, rule.point.detection
     if detection >= target + _BLIND * (1 - target) or detection >= 100 * target:
         return []
-    reasons = []
+    scheme, members, reasons = scheme_of(plan.settings), plan.members.values(), []
     if not plan.transmitters:
-        cost = min(cost_of_bits(1, m.gain, m.channel_noise) for m in plan.members.values())
-        reasons.append(f"no node can send a whole bit, which takes a power of {cost:.3g} at best")
-    if wasted := sum(member.power > 0 and not member.bits for member in plan.members.values()):
-        reasons.append(f"{wasted} of {len(plan.members)} nodes spend power on less than one bit")
-    stuck = sum(part.term.masses.min(axis=0).max() > 0.75 for part in rule.contributions)
-    if stuck and settings.scheme == "paper":
-        reasons.append(
-            f"the quantizer's range, 2U = {2 * settings.half_range:g}, does not suit the statistic"
-            f" ({stuck} of {len(plan.transmitters)} transmitters mostly send one value regardless)"
-        )
-    advice = "more power" + (
-        ', or scheme = "fitted"' if settings.scheme == "paper" else " or longer windows"
-    )
+        bits = scheme.least_bits(plan.settings)
+        cost = min(cost_of_bits(bits, member.gain, member.channel_noise) for member in members)
+        what = "a whole bit" if bits == 1 else f"even {bits:.2g} bits a window"
+        reasons.append(f"no node can send {what}, which takes a power of {cost:.3g} at best")
+    if wasted := sum(member.power > 0 and not member.bits for member in members):
+        reasons.append(f"{wasted} of {len(members)} nodes spend power on less than one bit")
+    reasons += scheme.faults([part.term.masses for part in rule.contributions], plan.settings)
     why = "; ".join(reasons) or "the signal is too weak for these bits"
     return [
         f"the network is nearly blind: it detects {detection:.3g} of signals, at a false-alarm "
-        f"target of {target:g}. Why: {why}. Try {advice}"
+        f"target of {target:g}. Why: {why}. Try {scheme.advice}"
     ]

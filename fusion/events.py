@@ -45,3 +45,5 @@ class EventMerger:
     def close(self) -> list[Event]:
         events, self.open = [self.open] if self.open else [], None
         return events
+
+from sensemble.fusion.finder import NO_EVENTS, EventFinder, Events  # noqa  # SHIM

@@ -1,10 +1,14 @@
 """From the cells that the nodes reported to a decision for each window."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sensemble.decision.field import firing_cells, fuse, held
+from sensemble.decision.field_measured import Frequencies
 from sensemble.decision.rule import Rule
 from sensemble.fusion.plan import Plan, Ranks
 from sensemble.laws import Floats
@@ -49,13 +53,108 @@ class Decisions:
         return self.statistics > self.rule.point.threshold
 
 
+@dataclass(frozen=True, eq=False)
+class _Recent:
+    """A sensor's latest cells, which still count in the windows to come."""
+
+    stop: int
+    cells: Cells
+    edges: Floats
+
+
 class Judge:
-    """Give it every window once, in order."""
+    """Give it every window once, in order. How they are batched changes no decision."""
+
+    def __init__(self) -> None:
+        self._recent: dict[int, _Recent] = {}
+        self._counts: dict[int, tuple[object, Frequencies]] = {}  # each with what it began from
+        self._recount_at = 0
+        self._latest: tuple[Plan, Ranks, Rule] | None = None
 
     def decide(self, reports: Reports) -> list[Decisions]:
-        plan, count = reports.plan, reports.stop - reports.first
-        rule = plan.rule(reports.reporters, reports.trim)
-        statistics = np.zeros(count) if reports.reporters else np.broadcast_to(0.0, count)
-        for part, cells in zip(rule.contributions, reports.cells, strict=True):
-            statistics += part.term.values.take(cells)
-        return [Decisions(reports.first, statistics, plan, reports.reporters, rule, reports.cells)]
+        plan, ranks, count = reports.plan, reports.reporters, reports.stop - reports.first
+        if not ranks:
+            return [
+                Decisions(reports.first, np.broadcast_to(0.0, count), plan, (), plan.rule(()), ())
+            ]
+        if plan.measured:
+            return self._measured(reports)
+        rule = plan.rule(ranks, reports.trim)
+        edges = [part.quantizer.edges for part in rule.contributions]
+        statistics = fuse(rule, self._held(reports, edges), count)
+        return [Decisions(reports.first, statistics, plan, ranks, rule, reports.cells)]
+
+    def _held(self, reports: Reports, edges: Sequence[Floats]) -> Sequence[Cells]:
+        hold = reports.plan.hold
+        if hold == 1:
+            return reports.cells
+        result = []
+        for rank, cells, now in zip(reports.reporters, reports.cells, edges, strict=True):
+            before = np.zeros(hold - 1, np.uint8)
+            if (recent := self._recent.get(rank)) and reports.first - recent.stop < hold - 1:
+                # Under other edges, an old cell counts as the highest that it is sure to be in.
+                sure = np.append(0, np.searchsorted(now, recent.edges, "right")).astype(np.uint8)
+                kept = recent.cells[reports.first - recent.stop :]
+                before[: len(kept)] = kept if np.array_equal(now, recent.edges) else sure[kept]
+            cells = np.concatenate((before, cells))
+            self._recent[rank] = _Recent(reports.stop, cells[1 - hold :].copy(), now)
+            result.append(held(cells, hold)[hold - 1 :])
+        return result
+
+    def _measured(self, reports: Reports) -> list[Decisions]:
+        """Frequencies are counted all along, and taken up at fixed window numbers."""
+        plan, ranks = reports.plan, reports.reporters
+        counts = [self._frequencies(plan, rank) for rank in ranks]
+        cells = np.stack(self._held(reports, [np.array(plan.senders[r].edges) for r in ranks]))
+        statistics, starts, at = np.empty(cells.shape[1]), dict[Rule, int](), 0
+        while at < len(statistics):
+            rule = self._rule(plan, ranks, counts, reports.first + at)
+            part = slice(at, min(self._recount_at - reports.first, len(statistics)))
+            statistics[part] = fuse(rule, cells[:, part], part.stop - at)
+            if len(ranks) > 1:  # alone, a sensor cannot be told from what it hears
+                noise = _is_noise(rule, cells[:, part])
+                for frequencies, row, counted in zip(counts, cells[:, part], noise, strict=True):
+                    frequencies.count(row[counted])
+            starts.setdefault(rule, at)
+            at = part.stop
+        return [
+            Decisions(
+                reports.first + a,
+                statistics[a:b],
+                plan,
+                ranks,
+                rule,
+                tuple(c[a:b] for c in reports.cells),
+            )
+            for rule, (a, b) in zip(starts, pairwise([*starts.values(), at]), strict=True)
+        ]
+
+    def _frequencies(self, plan: Plan, rank: int) -> Frequencies:
+        source = plan.members[rank].edges, plan.members[rank].measured
+        if rank not in self._counts or self._counts[rank][0] != source:
+            self._counts[rank] = source, plan.frequencies(rank)
+        return self._counts[rank][1]
+
+    def _rule(self, plan: Plan, ranks: Ranks, counts: Sequence[Frequencies], window: int) -> Rule:
+        if window >= self._recount_at:
+            if [rank for rank, (_, each) in self._counts.items() if each.settle()]:
+                self._latest = None
+            fewest = min(each.windows for each in counts)
+            step = 16 if fewest < 512 else 64 if fewest < 8_192 else 256
+            self._recount_at = (window // step + 1) * step
+        if self._latest is None or self._latest[:2] != (plan, ranks):
+            self._latest = plan, ranks, plan.rule_from(ranks, counts)
+        return self._latest[2]
+
+
+def _is_noise(rule: Rule, cells: Cells) -> NDArray[np.bool_]:
+    """For each sensor, the windows in which the others do not show an event.
+
+    Counting only those keeps a long event from being learnt as noise. The choice does not look at
+    the sensor's own cell, so for independent noise it biases nothing.
+    """
+    terms = [part.term.values for part in rule.contributions]
+    scores = np.stack([values.take(row) for values, row in zip(terms, cells, strict=True)])
+    fired = cells >= np.array(firing_cells(rule))[:, None]
+    with_top = scores.sum(axis=0) - scores + np.array([values[-1] for values in terms])[:, None]
+    return np.asarray((with_top <= rule.point.threshold) | (fired.sum(axis=0) == fired))

@@ -1,20 +1,25 @@
 """An epoch as the fusion center sees it: a set of announcements, and the rules they lead to."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from sensemble.decision.rule import Rule, fusion_rule
+import numpy as np
+
+from sensemble.decision.field import firing_cell, held_masses, hold_of, masses_of, tails_of
+from sensemble.decision.field_measured import Frequencies, measured_rule, scored
+from sensemble.decision.field_modelled import rule_for
+from sensemble.decision.rule import Rule
 from sensemble.detectors.base import detector_of
 from sensemble.errors import InputError
 from sensemble.fusion.config import FusionConfig
 from sensemble.protocol.messages import Announcement
-from sensemble.schemes.base import Transmitter
+from sensemble.schemes.base import Transmitter, scheme_of
 
 Ranks = tuple[int, ...]
 
 # The same reporters recur: after a gap, and when a lost node is back.
-_remembered_rule = lru_cache(maxsize=256)(fusion_rule)
+_remembered_rule = lru_cache(maxsize=256)(rule_for)
 
 
 class Plan:
@@ -41,18 +46,49 @@ class Plan:
         self.resting = {rank for rank, member in self.members.items() if member.resting}
         usable = {rank for rank, member in self.members.items() if member.law and member.gain}
         self.sleepers = usable - self.resting - set(self.transmitters)
-        self._best: dict[Ranks, Rule] = {}
+        self.hold = hold_of(self.settings, self.window_seconds)
+        self.real = any(member.fit for member in self.members.values())  # the noise is measured
+        self.measured = detector_of(self.settings).measured
+        self._latest: tuple[Ranks, float | None, Rule] | None = None
         self._check_windows()
 
     def rule(self, ranks: Ranks, trim: float | None = None) -> Rule:
-        """The rule for just these transmitters; with their best trim, unless it is given."""
-        if trim is not None and (best := self._best.get(ranks)) and best.trim == trim:
-            return best
-        transmitters = tuple(self.senders[rank] for rank in ranks)
-        rule = _remembered_rule(transmitters, self._config.settings, len(self._config.names), trim)
-        if trim is None:
-            self._best = {ranks: rule}
+        """The rule for just these transmitters; with their best trim, unless it is given.
+
+        With measured laws it is the rule to start from, and the Judge then follows the bits.
+        """
+        if (
+            self._latest
+            and self._latest[0] == ranks
+            and trim in (self._latest[1], self._latest[2].trim)
+        ):
+            return self._latest[2]
+        if self.measured and ranks:
+            rule = self.rule_from(ranks, [self.frequencies(rank) for rank in ranks])
+        else:
+            senders, nodes = tuple(self.senders[rank] for rank in ranks), len(self._config.names)
+            rule = _remembered_rule(senders, self.settings, nodes, trim, self.real, self.hold)
+        self._latest = ranks, trim, rule
         return rule
+
+    def frequencies(self, rank: int) -> Frequencies:
+        """As the node measured them, or higher where bit errors will add to them."""
+        sender, measured = self.senders[rank], self.members[rank].measured
+        if measured is None:
+            return Frequencies(np.ones(len(sender.edges)), 0, self.hold)
+        tails = np.array(measured.held_tails)
+        if sender.bit_error_rate:
+            sent = np.stack([masses_of(np.array(measured.tails))] * 2)
+            received = scheme_of(self.settings).received(sent, sender, self.settings)
+            tails = np.maximum(tails, tails_of(held_masses(received, self.hold)[0]))
+        return Frequencies(tails, measured.windows, self.hold)
+
+    def rule_from(self, ranks: Ranks, counts: Sequence[Frequencies]) -> Rule:
+        parts = []
+        for rank, frequencies in zip(ranks, counts, strict=True):
+            law, edges = self.senders[rank].law, np.array(self.senders[rank].edges)
+            parts.append(scored(edges, frequencies.tails, firing_cell(law.noise_above(edges))))
+        return measured_rule(parts, self.settings, self.hold)
 
     def _check_windows(self) -> None:
         names, first = self._config.names, next(iter(self.members))
