@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
+MAX_CHANNELS = 64  # in one sensor
+
 Channel = int | str  # counted from 0, or a name; "iq" pairs a stereo file
 Moment = float | datetime  # seconds after the run's time 0, or a date
 
@@ -71,8 +73,8 @@ class Reading:
     start_from: str
     start: float = 0.0
     dated: bool = False  # whether `start` is a Unix time
-    end: float | None = None  # a Unix time, where it is known without reading to the end
-    tuned_to: float | None = None  # the centre frequency, if `band` is an offset from it
+    seconds: float | None = None  # its length, if that is known without reading it
+    tuning: tuple[tuple[float, float], float] | None = None  # a band of offsets, and their centre
 
     def __str__(self) -> str:
         return f"{self.samples}, starting at {self.when} ({self.start_from})"
@@ -89,3 +91,10 @@ def utc(unix: float) -> str:
     except OverflowError:
         return f"Unix time {unix:.12g}"
     return f"{moment.isoformat(' ', 'milliseconds')[:-6].removesuffix('.000')} UTC"
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("years", 31_557_600), ("days", 86_400), ("hours", 3_600)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.4g} s"

@@ -1,47 +1,33 @@
-"""One channel of a seismic file, with its traces joined in the order of time."""
+"""One channel of a seismic file or of ObsPy traces, joined in the order of time."""
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
-
 from sensemble.errors import InputError
-from sensemble.node.readers.miniseed import is_miniseed, pieces
-from sensemble.node.readers.options import find_channel, listed, settle_rate
-from sensemble.node.readers.packed import BLOCK_SAMPLES
-from sensemble.node.readers.stream import Chunk
-from sensemble.node.readers.traces import Trace, read_records, read_whole, require_obspy, unpacked
-from sensemble.recording import Recording
+from sensemble.node.readers.channels import seismic_channel
+from sensemble.node.readers.joining import Splice, named_strays, strays
+from sensemble.node.readers.miniseed import Segment, is_miniseed, pieces, read_piece
+from sensemble.node.readers.npy import chunks_of
+from sensemble.node.readers.options import settle_rate
+from sensemble.node.readers.stream import Chunk, Metadata
+from sensemble.node.readers.traces import Trace, read_whole, unpacked
+from sensemble.recording import Recording, utc
 from sensemble.tables.text import Warn
 
 _DAY = 86_400
 
 
 @dataclass(frozen=True)
-class _Segment:
-    """A run of samples: a trace in memory, or the place in a miniSEED file to decode it from."""
-
-    channel: str
-    start_ns: int
-    rate: float
-    count: int
-    trace: Trace = None
-    piece: tuple[int, int] = (0, 0)  # offset and size
-
-
-def _describe(trace: Trace) -> _Segment:
-    stats = trace.stats
-    return _Segment(trace.id, stats.starttime.ns, float(stats.sampling_rate), int(stats.npts))
-
-
-@dataclass(frozen=True)
 class SeismicStream:
     path: Path
-    segments: tuple[_Segment, ...]  # in the order of time
+    segments: tuple[Segment, ...]  # in the order of time
+    stamp_rate: float  # samples in each second of the segments' dates
     sample_rate: float
+    metadata: Metadata
     warn: Warn
     is_complex: bool = False
 
@@ -54,80 +40,90 @@ class SeismicStream:
         """ObsPy dates a trace that has no date from the first moment of 1970."""
         return abs(self.start) >= _DAY
 
-    def chunks(self) -> Iterator[Chunk]:
-        first, end, repeated = self.segments[0], 0, 0
-        for segment, trace in self._traces():
-            index = round((segment.start_ns - first.start_ns) * first.rate / 1e9)
-            skip = min(max(end - index, 0), len(trace.data))
-            for at in range(skip, len(trace.data), BLOCK_SAMPLES):
-                block = np.ma.asarray(trace.data[at : at + BLOCK_SAMPLES], dtype=np.float64)
-                yield Chunk(index + at, np.ma.masked_invalid(block).filled(np.nan))
-            end, repeated = max(end, index + len(trace.data)), repeated + skip
-        if repeated:
-            self.warn(f"{self.path}: {repeated:,} samples overlap earlier ones and are left out")
+    def index_of(self, segment: Segment) -> int:
+        return round((segment.start_ns - self.segments[0].start_ns) * self.stamp_rate / 1e9)
 
-    def _traces(self) -> Iterator[tuple[_Segment, Trace]]:
-        if self.segments[0].trace is not None:
-            yield from ((segment, segment.trace) for segment in self.segments)
-            return
+    def chunks(self) -> Iterator[Chunk]:
+        splice = Splice()
+        for segment in self.segments if self.segments[0].data is not None else self._decoded():
+            assert segment.data is not None
+            for chunk in chunks_of(segment.data, self.index_of(segment)):
+                yield from splice.add(chunk)
+        if count := splice.left_out:
+            self.warn(f"{self.path}: {count:,} samples overlap earlier ones and are left out")
+
+    def _decoded(self) -> Iterator[Segment]:
         piece, lost = None, 0
-        decoded: dict[_Segment, Trace] = {}
+        decoded: dict[Segment, Segment] = {}
         with unpacked(self.path) as file:
-            for segment in self.segments:
-                if segment.piece != piece:
-                    piece = segment.piece
+            for wanted in self.segments:
+                if wanted.piece != piece:
+                    piece = wanted.piece
                     file.seek(piece[0])
-                    traces, _ = read_records(file.read(piece[1]))
-                    decoded = {replace(_describe(trace), piece=piece): trace for trace in traces}
-                if segment in decoded:
-                    yield segment, decoded[segment]
-                else:
-                    lost += segment.count
+                    decoded = {s: s for s in read_piece(file.read(piece[1]), decode=True)[0]}
+                found = [decoded[wanted]] if wanted in decoded else _within(wanted, list(decoded))
+                lost += max(wanted.count - sum(segment.count for segment in found), 0)
+                yield from found
         if lost:
-            self.warn(f"{self.path}: {lost:,} samples are in or near damaged records and left out")
+            self.warn(f"{self.path}: {lost:,} samples are in damaged records and left out")
 
     def close(self) -> None:
         """Each pass opens and closes the file itself."""
 
 
+def _within(wanted: Segment, segments: list[Segment]) -> list[Segment]:
+    """What is left of a segment whose headers were sound, but not all of its samples."""
+    alike = [segment for segment in segments if segment.channel == wanted.channel]
+    inside = [s for s in alike if wanted.start_ns <= s.start_ns < wanted.end_ns - 5e8 / wanted.rate]
+    return sorted(inside, key=lambda segment: segment.start_ns)
+
+
 def open_seismic(recording: Recording, warn: Warn, *, certain: bool) -> SeismicStream:
     """`certain` is false for a file that came here because nothing else recognised it."""
     path = Path(recording.path)
-    require_obspy(path, certain=certain)
-    # A log channel has no rate, and holds text.
-    segments = [s for s in _segments(path, warn) if s.count and s.rate > 0]
-    if not segments:
-        raise InputError(f"{path}: the file holds no samples")
-    channel = _pick(recording, sorted({segment.channel for segment in segments}), warn)
-    segments = _at_one_rate(path, [s for s in segments if s.channel == channel], warn)
-    segments.sort(key=lambda segment: segment.start_ns)
-    return SeismicStream(path, tuple(segments), settle_rate(recording, segments[0].rate), warn)
+    with unpacked(path) as file:
+        head = file.read(64)
+    if is_miniseed(head):
+        name = "miniSEED 3" if head.startswith(b"MS") else "miniSEED"
+        return _stream(recording, _index(path, warn), Metadata(name), warn)
+    name, traces = read_whole(path, warn, certain=certain)
+    return _stream(recording, _segments_of(path, traces, warn), Metadata(name), warn)
 
 
-def _segments(path: Path, warn: Warn) -> list[_Segment]:
-    segments: list[_Segment] = []
+def open_traces(recording: Recording, traces: Sequence[Trace], warn: Warn) -> SeismicStream:
+    segments = _segments_of(Path(recording.path), traces, warn)
+    return _stream(recording, segments, Metadata("ObsPy traces", "Python"), warn)
+
+
+def _index(path: Path, warn: Warn) -> list[Segment]:
+    segments: list[Segment] = []
     unread = 0
     with unpacked(path) as file:
-        if not is_miniseed(file.read(64)):
-            return _told_apart([_in_memory(path, trace, warn) for trace in read_whole(path, warn)])
-        file.seek(0)
         for offset, data in pieces(file):
-            traces, spare = read_records(data, headers_only=True)
-            segments += [replace(_describe(t), piece=(offset, len(data))) for t in traces]
+            found, spare = read_piece(data, decode=False)
+            segments += [replace(segment, piece=(offset, len(data))) for segment in found]
             unread += spare
+    if unread and not segments:
+        raise InputError(f"{path}: it looks like miniSEED, but has no whole and sound record")
     if unread:
         warn(f"{path}: about {unread:,} bytes are not whole miniSEED records and are not read")
     return segments
 
 
-def _in_memory(path: Path, trace: Trace, warn: Warn) -> _Segment:
-    segment = _describe(trace)
-    if segment.count != len(trace.data):
-        warn(f"{path}: the header gives {segment.count:,} samples; {len(trace.data):,} are read")
-    return replace(segment, count=len(trace.data), trace=trace)
+def _segments_of(path: Path, traces: Sequence[Trace], warn: Warn) -> list[Segment]:
+    segments = []
+    for trace in traces:
+        stats, count = trace.stats, len(trace.data)
+        if stats.npts != count:
+            warn(f"{path}: the header gives {stats.npts:,} samples; {count:,} are read")
+        # A log channel has no rate, and holds text.
+        if count and stats.sampling_rate > 0 and trace.data.dtype.kind in "iuf":
+            rate = float(stats.sampling_rate)
+            segments.append(Segment(trace.id, stats.starttime.ns, rate, count, trace.data))
+    return _told_apart(segments)
 
 
-def _told_apart(segments: list[_Segment]) -> list[_Segment]:
+def _told_apart(segments: list[Segment]) -> list[Segment]:
     """SEG-Y and SEG-2 name no channels: simultaneous traces are numbered instead."""
     starts = {segment.start_ns for segment in segments}
     if len(starts) == len(segments) or any(segment.channel.strip(".") for segment in segments):
@@ -136,30 +132,33 @@ def _told_apart(segments: list[_Segment]) -> list[_Segment]:
     return [replace(s, channel=f"...{i:0{digits}}") for i, s in enumerate(segments)]
 
 
-def _pick(recording: Recording, channels: list[str], warn: Warn) -> str:
-    wanted = recording.channel
-    if wanted is None:
-        if len({channel.rsplit(".", 2)[0] for channel in channels}) > 1:
-            raise InputError(
-                f"{recording.path}: there are several stations; "
-                f"set `channel` to one of {listed(channels)}"
-            )
-        chosen = next((channel for channel in channels if channel.endswith("Z")), channels[0])
-        if len(channels) > 1:
-            warn(f"{recording.path}: of {listed(channels)}, only {chosen} is read; set `channel`")
-        return chosen
-    if isinstance(wanted, str):
-        found = [channel for channel in channels if wanted.upper() in channel.upper().split(".")]
-        if len(found) > 1:
-            raise InputError(
-                f"{recording.path}: channel {wanted!r} may be any of {listed(found)}; name one"
-            )
-        if found:
-            return found[0]
-    return channels[find_channel(recording, channels)]
+def _stream(
+    recording: Recording, segments: list[Segment], known: Metadata, warn: Warn
+) -> SeismicStream:
+    path = Path(recording.path)
+    if not segments:
+        raise InputError(f"{path}: the file holds no samples")
+    channels = tuple(sorted({segment.channel for segment in segments}))
+    channel = seismic_channel(recording, channels, warn)
+    segments = _at_one_rate(path, [s for s in segments if s.channel == channel], warn)
+    segments = sorted(_without_strays(path, segments, warn), key=lambda s: s.start_ns)
+    for segment in segments:
+        if segment.after_leap_second:
+            warn(f"{path}: the leap second before {utc(segment.start_ns // 10**9)} is left out")
+    known = replace(
+        known,
+        rate_from="`sample_rate`" if recording.sample_rate else "the header",
+        start_from="the header",
+        channels=channels,
+        seismic=True,
+    )
+    rate, stamp_rate = settle_rate(recording, segments[0].rate), _stamp_rate(recording, segments)
+    stream = SeismicStream(path, tuple(segments), stamp_rate, rate, known, warn)
+    length = max(stream.index_of(segment) + segment.count for segment in segments)
+    return replace(stream, metadata=replace(known, length=length))
 
 
-def _at_one_rate(path: Path, segments: list[_Segment], warn: Warn) -> list[_Segment]:
+def _at_one_rate(path: Path, segments: list[Segment], warn: Warn) -> list[Segment]:
     counts: Counter[float] = Counter()
     for segment in segments:
         counts[segment.rate] += segment.count
@@ -168,3 +167,21 @@ def _at_one_rate(path: Path, segments: list[_Segment], warn: Warn) -> list[_Segm
     if left := counts.total() - sum(segment.count for segment in kept):
         warn(f"{path}: {left:,} samples are not at the main rate of {rate:g} Hz and are left out")
     return kept
+
+
+def _without_strays(path: Path, segments: list[Segment], warn: Warn) -> list[Segment]:
+    spans = [(segment.start_ns / 1e9, segment.count / segment.rate) for segment in segments]
+    if found := strays(spans):
+        warn(f"{path}: {named_strays(spans, found)}")
+    return [segment for i, segment in enumerate(segments) if i not in found]
+
+
+def _stamp_rate(recording: Recording, segments: list[Segment]) -> float:
+    """Where the header's rate is wrong, the dates may follow either it or the true one."""
+    true = recording.true_sample_rate
+    if true and any(
+        abs((after.start_ns - before.start_ns) * true / 1e9 - before.count) < 1
+        for before, after in pairwise(segments)
+    ):
+        return true
+    return segments[0].rate

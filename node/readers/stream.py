@@ -40,6 +40,8 @@ class Metadata:
     channels: tuple[str, ...] = ()  # all that hold samples, as `channel` names them; "0" if unnamed
     levels: bool = False  # the samples are levels already, and the reader has applied `band`
     length: int | None = None  # the index after the last sample, if known without reading them
+    seismic: bool = False  # channels have SEED's names, and each file may hold another one
+    files: int = 1
 
 
 class Stream(Protocol):

@@ -1,21 +1,22 @@
 """Have ObsPy decode a file, without the globs, URLs and pickles that `obspy.read` allows."""
 
 import gzip
-import io
 import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib.metadata import EntryPoint, distributions
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from sensemble.errors import InputError
-from sensemble.node.readers.miniseed import is_miniseed
+from sensemble.errors import InputError, RunError
 from sensemble.tables.text import Warn, open_binary
 
 MAX_WHOLE_BYTES = 128 << 20
 GZIP_MARK = b"\x1f\x8b\x08"
+_GROUP = "obspy.plugin.waveform."
 _IF_RAW = "for raw samples, set `format` and `sample_rate`"
 _UNKNOWN = f"the format is not recognised; {_IF_RAW}"
 # ObsPy knows these by plausible header values alone, which other data can have by chance.
@@ -24,12 +25,14 @@ _UNMARKED = {"WIN", "SU", "GCF", "DMX", "ALSEP_PSE", "ALSEP_WTN", "ALSEP_WTH", "
 Trace = Any  # ObsPy has no type hints.
 
 
-def require_obspy(path: Path, *, certain: bool) -> None:
+def _require_obspy(path: Path, certain: bool) -> None:
     try:
         with warnings.catch_warnings(action="ignore"):
             import obspy  # noqa: F401
-    except ImportError:
-        cause = "seismic formats need" if certain else f"{_UNKNOWN}. Seismic formats need"
+    except ImportError as error:
+        if error.name != "obspy":
+            raise RunError(f"{path} needs ObsPy, which is installed but broken: {error}") from error
+        cause = "this seismic format needs" if certain else f"{_UNKNOWN}. Seismic formats need"
         raise InputError(
             f'{path}: {cause} ObsPy; in a clone of sensemble, run: pip install ".[seismic]"'
         ) from None
@@ -46,32 +49,19 @@ def unpacked(path: Path) -> Iterator[BinaryIO | gzip.GzipFile]:
             raise InputError(f"{path}: the gzip data is damaged or cut short: {error}") from error
 
 
-def _plugin(name: str, function: str) -> Any:
-    from obspy.core.util.base import ENTRY_POINTS
-    from obspy.core.util.misc import buffered_load_entry_point
-
-    distribution = ENTRY_POINTS["waveform"][name].dist.name
-    return buffered_load_entry_point(distribution, f"obspy.plugin.waveform.{name}", function)
-
-
-def read_records(data: bytes, *, headers_only: bool = False) -> tuple[list[Trace], int]:
-    """The traces in a run of miniSEED records, and how many of its bytes are in none."""
-    start = next((at for at in range(0, len(data), 128) if is_miniseed(data[at : at + 48])), None)
-    if start is None:
-        return [], len(data)
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            traces = list(
-                _plugin("MSEED", "readFormat")(io.BytesIO(data[start:]), headonly=headers_only)
-            )
-        except Exception:  # ObsPy raises the base class itself.
-            return [], len(data)
-    used = sum(t.stats.mseed.number_of_records * t.stats.mseed.record_length for t in traces)
-    return traces, max(len(data) - used, 0)
+@cache
+def _plugins() -> dict[tuple[str, str], EntryPoint]:
+    return {
+        (point.group.removeprefix(_GROUP), point.name): point
+        for distribution in distributions()
+        for point in distribution.entry_points
+        if point.group.startswith(_GROUP)
+    }
 
 
-def read_whole(path: Path, warn: Warn) -> list[Trace]:
-    """The traces of a file in a format that ObsPy can only read at once."""
+def read_whole(path: Path, warn: Warn, *, certain: bool) -> tuple[str, list[Trace]]:
+    """The format and the traces of a file that ObsPy can only read at once."""
+    _require_obspy(path, certain)
     too_large = InputError(
         f"{path}: past {MAX_WHOLE_BYTES >> 20} MiB, seismic data must be miniSEED; convert or "
         f"split the file, or {_IF_RAW}"
@@ -91,20 +81,24 @@ def read_whole(path: Path, warn: Warn) -> list[Trace]:
             return _read_named(Path(copy.name), path, warn)
 
 
-def _read_named(source: Path, path: Path, warn: Warn) -> list[Trace]:
+def _read_named(source: Path, path: Path, warn: Warn) -> tuple[str, list[Trace]]:
     from obspy.core.util.base import ENTRY_POINTS
 
     # Merely asking whether a file is a pickle can run the code in it.
     names = [name for name in ENTRY_POINTS["waveform"] if name not in ("PICKLE", "WAV")]
+    names = [name for name in names if (name, "isFormat") in _plugins()]
     name = next((name for name in names if _is_format(name, source)), None)
     if name is None:
         raise InputError(
             f"{path}: {_UNKNOWN}" + ("" if source == path else ", and unpack the file")
         )
+    read = _plugins()[name, "readFormat"].load()
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            traces = list(_plugin(name, "readFormat")(str(source)))
-        except Exception as error:
+            traces = list(read(str(source)))
+        except MemoryError:
+            raise
+        except Exception as error:  # ObsPy raises the base class itself.
             raise InputError(
                 f"{path}: it looks like {name} but cannot be read ({error}); {_IF_RAW}"
             ) from error
@@ -114,12 +108,16 @@ def _read_named(source: Path, path: Path, warn: Warn) -> list[Trace]:
         # ObsPy remarks on every SAC period that single precision cannot hold exactly.
         if issubclass(warning.category, UserWarning) and "rounded" not in str(warning.message):
             warn(f"{path}: {' '.join(str(warning.message).split())}")
-    return traces
+    return name, traces
 
 
 def _is_format(name: str, source: Path) -> bool:
     with warnings.catch_warnings(action="ignore"):
         try:
-            return bool(_plugin(name, "isFormat")(str(source)))
+            is_format = _plugins()[name, "isFormat"].load()
+        except ImportError:  # Another package's format may need what is not installed.
+            return False
+        try:
+            return bool(is_format(str(source)))
         except Exception:  # Some of the checks fail, in any way, on another format's bytes.
             return False

@@ -6,14 +6,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from sensemble.detectors.base import runs
 from sensemble.node.readers.stream import Chunk, Samples
 
 Dropout = Literal["gap", "flat"]
-
-
-def runs(mask: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """One row of (start, end) for each run of true values."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 
 class Dropouts:
@@ -21,7 +17,8 @@ class Dropouts:
 
     A channel that dies often jumps to the value it sticks at, and that step must not be measured.
     So the equal samples that end a chunk are held back until their run proves short or long. A
-    run of up to `prompt` samples passes at once, so that a live window does not wait.
+    run of up to `prompt` samples passes at once, so that a live window does not wait. With
+    `flat` at 0, no run is a dropout.
     """
 
     def __init__(
@@ -41,9 +38,12 @@ class Dropouts:
             yield from self.finish()
         self._first = chunk.index if self._first is None else self._first
         samples = self._finite(chunk)
+        self._end = chunk.index + len(chunk.samples)
+        if not self._flat:
+            yield Chunk(chunk.index, samples)
+            return
         if len(self._tail):
             samples = np.concatenate((self._tail, samples))
-        self._end = chunk.index + len(chunk.samples)
         start, passed = self._end - len(samples), len(self._tail) - self._held
         repeats = samples[1:] == samples[:-1]
         run = 1 + _trailing(repeats[-self._flat :])

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sensemble.detectors.base import runs
 from sensemble.node.readers.stream import Chunk, Samples
-from sensemble.node.sensing.dropouts import runs
 
 # Butterworth orders. I/Q needs the steeper skirt to keep a band's mirror image out.
 _REAL_ORDER, _COMPLEX_ORDER = 4, 6

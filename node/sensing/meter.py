@@ -69,7 +69,8 @@ class Meter:
         _keep_freed_memory()
         self._rate = plan.rate
         self._gauge = gauge
-        self._dropouts = Dropouts(plan.flat, plan.zeros, _PROMPT_RUN if live else 0, found)
+        flat = 0 if plan.detector.keeps_flats else plan.flat
+        self._dropouts = Dropouts(flat, plan.zeros, _PROMPT_RUN if live else 0, found)
         self._filter = Filter(plan.design, plan.blank) if plan.blank else None
         self._cutter = Cutter(plan.length, -start * plan.rate, plan.statistic())
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from sensemble.detectors.trend import without_trend
 from sensemble.node.readers.stream import Chunk, Samples
-from sensemble.node.sensing.statistic import without_trend
 
 # The most samples that the spectrum is learnt from.
 WHITENING_SAMPLES = 1 << 18

@@ -57,6 +57,26 @@ def joined(blocks: Iterable[Windows], most: float) -> Iterator[Windows]:
         yield _concatenated(held[0].first, held)
 
 
+def added(channels: Sequence[Iterator[Windows]]) -> Iterator[Windows]:
+    """The sums over channels, for the windows that all of them have."""
+    if len(channels) == 1:
+        yield from channels[0]
+        return
+    blocks = [Windows(0, np.empty(0), np.empty(0))] * len(channels)
+    spent = list(range(len(channels)))
+    while True:
+        for i in spent:
+            if (following := next(channels[i], None)) is None:
+                return
+            blocks[i] = following
+        first, end = max(block.first for block in blocks), min(block.end for block in blocks)
+        if first < end:
+            parts = [block.between(first, end) for block in blocks]
+            energies = np.sum([part.energies for part in parts], axis=0)
+            yield Windows(first, energies, np.sum([part.statistics for part in parts], axis=0))
+        spent = [i for i, block in enumerate(blocks) if block.end == end]
+
+
 def _concatenated(first: int, blocks: Sequence[Windows]) -> Windows:
     energies = np.concatenate([np.empty(0), *(block.energies for block in blocks)])
     statistics = np.concatenate([np.empty(0), *(block.statistics for block in blocks)])

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import AfterValidator, Field
 
-from sensemble.recording import Channel, InMemory, Moment
+from sensemble.recording import MAX_CHANNELS, Channel, InMemory, Moment
 from sensemble.scenario.values import (
     Address,
     Decibels,
@@ -22,7 +22,6 @@ from sensemble.scenario.values import (
     within_range,
 )
 
-MAX_CHANNELS = 64
 _DATE = 'a date and time such as "2024-03-13T12:00:00Z"'
 
 

@@ -20,6 +20,7 @@ from sensemble.scenario.formats import FORMATS
 from sensemble.scenario.node_keys import NodeKeys
 from sensemble.scenario.schema import RandomTable, ScenarioTable
 from sensemble.scenario.values import is_visible
+from sensemble.scenario.wildcards import has_wildcard, recording_files
 from sensemble.settings import FUSION_NAME, MAX_NODES, Sensor
 
 _RECORDING_KEYS = [each.name for each in fields(Recording) if each.name in NodeKeys.model_fields]
@@ -66,7 +67,8 @@ def located(text: str, folder: Path) -> Path:
         raise InputError(f"{text!r} cannot be a file name")
     path = folder / os.path.expanduser(text)  # noqa: PTH111 (pathlib raises for an unknown user)
     forward = folder / text.replace("\\", "/")
-    return forward if os.path.lexists(forward) and not os.path.lexists(path) else path
+    likely = os.path.lexists(forward) or ("\\" in text and has_wildcard(text))
+    return forward if likely and not os.path.lexists(path) else path
 
 
 def _names(table: ScenarioTable, file_names: Sequence[str]) -> list[str]:
@@ -182,13 +184,10 @@ def _is_pipe(path: str) -> bool:
 def _check_present(sensor: Sensor) -> None:
     """A live sensor's pipe may exist only on the host that will run it."""
     if sensor.recording and not sensor.recording.live and not sensor.recording.in_memory:
-        place = f"node {sensor.name!r}: recording: {sensor.recording.path}"
         try:
-            mode = Path(sensor.recording.path).stat().st_mode
-        except OSError as error:
-            raise InputError(f"{place}: {error.strerror}") from None
-        if stat.S_ISDIR(mode):
-            raise InputError(f"{place}: is a folder, not a file")
+            recording_files(sensor.recording)
+        except InputError as error:
+            raise InputError(f"node {sensor.name!r}: recording: {error}") from None
 
 
 def _check_kinds(sensors: Sequence[Sensor]) -> None:

@@ -97,7 +97,7 @@ def test_a_file_too_large_to_read_at_once_is_refused(read, path, monkeypatch, pa
 
 
 def test_without_obspy_the_message_says_how_to_install_it(read, path, monkeypatch):
-    path.write_bytes(records(trace()))
+    trace().write(str(path), "SAC")
     monkeypatch.setitem(sys.modules, "obspy", None)
     with pytest.raises(InputError, match=r'pip install "\.\[seismic\]"'):
         read(path)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from sensemble.node.readers.stream import Chunk
+from sensemble.node.readers.stream import Chunk, Metadata
 from sensemble.node.sensing import recorded
 from sensemble.node.sensing.source import Calibration
 from sensemble.recording import Recording
@@ -18,6 +18,7 @@ class MemoryStream:
     size: int
     start: float
     absolute: bool
+    metadata = Metadata()
 
     @property
     def is_complex(self):
@@ -107,7 +108,7 @@ def prepared(calibrated, monkeypatch):
     def prepare(samples, rate=100.0, size=4096, own_start=0.0, absolute=False, **options):
         pieces = samples if isinstance(samples, list) else [(0, samples)]
         stream = MemoryStream(pieces, rate, size, own_start, absolute)
-        monkeypatch.setattr(recorded, "open_stream", lambda *_: stream)
+        monkeypatch.setattr(recorded, "open_channels", lambda *_: [stream])
         return calibrated("memory", **options)
 
     return prepare
