@@ -1,5 +1,6 @@
 """All that the fusion center is told before it starts."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from sensemble.settings import Settings
@@ -13,6 +14,16 @@ class FusionConfig:
     revoked: frozenset[int] = frozenset()  # ranks that are no longer part of the network
     # How long to wait for a lost node that alone could report the next window. None is for ever.
     patience: float | None = None
+
+    @property
+    def ranks(self) -> list[int]:
+        return [rank for rank in range(len(self.names)) if rank not in self.revoked]
+
+    def named(self, ranks: Collection[int]) -> str:
+        """These nodes, in a few words."""
+        names = [self.names[rank] for rank in sorted(ranks)]
+        more = f" and {len(names) - 3} more" * (len(names) > 3)
+        return f"node{'s' * (len(names) > 1)} {', '.join(names[:3])}{more}"
 
 
 @dataclass(frozen=True)

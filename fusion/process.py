@@ -3,7 +3,6 @@
 import socket
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from sensemble.fusion.config import FusionConfig
 from sensemble.fusion.judge import Decisions
@@ -12,6 +11,9 @@ from sensemble.fusion.storage.recorder import Recorder
 from sensemble.protocol.machine import Output
 from sensemble.protocol.transport.driver import Driver, new_incarnation
 from sensemble.protocol.transport.endpoint import Endpoint
+from sensemble.results import Summary
+
+_UPDATE_SECONDS = 1.0
 
 
 def run_fusion(
@@ -21,8 +23,12 @@ def run_fusion(
     recorder: Recorder,
     stop_descriptors: Iterable[int],
     observe: Callable[[FusionMachine], None] = lambda machine: None,
-) -> dict[str, Any]:
-    """Run to the last window, or until a stop descriptor is readable; return the summary."""
+    updates: Callable[[], tuple[FusionConfig, Endpoint] | None] | None = None,
+) -> Summary:
+    """Run to the last window, or until a stop descriptor is readable; return the summary.
+
+    `updates` is asked about once a second whether the network's members or budget have changed.
+    """
     machine = FusionMachine(
         config, new_incarnation(), time.monotonic(), time.time, recorder.progress
     )
@@ -31,6 +37,13 @@ def run_fusion(
         recorder.store(output, machine)
         observe(machine)
 
+    def take_update() -> None:
+        if updates and (update := updates()):
+            machine.reconfigure(update[0], time.monotonic())
+            driver.set_peers(update[1])
+
     driver = Driver(machine, endpoint, server, config.settings.timeout)
+    if updates:
+        driver.every(_UPDATE_SECONDS, take_update)
     driver.run(before_sending, stop_descriptors)
     return recorder.finish(machine)

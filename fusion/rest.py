@@ -6,6 +6,7 @@ every node has read far enough, so that it does not depend on timing.
 
 from collections.abc import Mapping
 
+from sensemble import registry
 from sensemble.fusion.plan import Plan
 from sensemble.protocol.messages import Status
 from sensemble.settings import Settings
@@ -32,7 +33,7 @@ def resting_at(
     resting = absent.keys() & plan.resting
     leaving = absent.keys() & plan.transmitters
     sleepers = statuses.keys() & plan.sleepers
-    if not (leaving and sleepers) or settings.solver == "equal":
+    if not (leaving and sleepers) or registry.find("solver", settings.solver).equal_shares:
         return resting
     # A node reads only a backlog ahead, and its horizon is rounded down to whole bytes.
     later = window + min(_LONG_GAP, settings.backlog - 7)

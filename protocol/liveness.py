@@ -48,7 +48,13 @@ class Liveness:
         self.contacts = {peer: Contact(timeout) for peer in peers}
         self.interval = heartbeat_interval(timeout)
         self.serial = 0
-        self._checked_at = now
+        self._timeout, self._checked_at = timeout, now
+
+    def add(self, peer: int) -> Contact:
+        return self.contacts.setdefault(peer, Contact(self._timeout))
+
+    def remove(self, peer: int) -> None:
+        del self.contacts[peer]
 
     def next_serial(self) -> int:
         self.serial += 1

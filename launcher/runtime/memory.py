@@ -15,6 +15,7 @@ from sensemble.node.sensing.requests import perform, source_for
 from sensemble.node.sensing.source import Source
 from sensemble.protocol.machine import Machine, Note, encoded
 from sensemble.protocol.messages import FUSION, Message
+from sensemble.results import Summary
 
 # (sender, receiver, message) → the delay of each copy that arrives. None arrive if it is lost.
 Wire = Callable[[int, int, Message], Iterable[float]]
@@ -78,9 +79,7 @@ class MemoryNetwork:
         for rank in woken:
             self._advance(rank)
 
-    def run(
-        self, recorder: Recorder, after_step: Callable[[FusionMachine], None]
-    ) -> dict[str, Any]:
+    def run(self, recorder: Recorder, after_step: Callable[[FusionMachine], None]) -> Summary:
         """Start everything, run to the end, and return the fusion center's summary."""
         fusion = self.start_fusion(recorder)
         try:
@@ -106,8 +105,8 @@ class MemoryNetwork:
             self.fusion[1].store(output, self.fusion[0])
         for receiver, message, data in encoded(output.send):
             for delay in self._wire(rank, receiver, message):
-                parcel = self.now + delay, next(self._serials), rank, receiver, data
-                heapq.heappush(self._in_flight, parcel)
+                arrival = self.now + delay, next(self._serials), rank, receiver, data
+                heapq.heappush(self._in_flight, arrival)
         if machine.stopped:
             self.remove(rank)
 

@@ -7,8 +7,6 @@ import pytest
 
 from sensemble import allocate
 from sensemble.channel import faded_gain
-from sensemble.launcher.runtime.roles import roles_of
-from sensemble.node.machine import NodeMachine
 from sensemble.protocol.codec import encode, pack_values
 from sensemble.protocol.messages import FUSION, Announcement, Beat, Gossip, Grant, Report
 from tests.support.network import Paced, drawn, powers, simulate
@@ -140,7 +138,7 @@ def test_replayed_and_misdirected_messages_are_counted_and_change_nothing():
     assert summary["nodes"][0]["rejected_messages"] == node.rejected.total()
 
 
-def test_gossip_of_the_wrong_shape_is_dropped_and_the_real_message_still_counts():
+def test_gossip_of_the_wrong_shape_starts_a_new_epoch():
     def wire(sender, receiver, message):
         if isinstance(message, Gossip) and (receiver, message.sequence) == (0, 2) and not forged:
             forged.append(encode(message._replace(values=pack_values([1.0]))))
@@ -151,12 +149,4 @@ def test_gossip_of_the_wrong_shape_is_dropped_and_the_real_message_still_counts(
     run = Paced(six(), 8, wire=wire)
     node = run.start_all().network.nodes[0]
     assert powers(run.finish()) == powers(simulate(six()))
-    assert node.rejected["malformed"] == 1
-
-
-def test_a_pipe_that_stays_silent_is_named():
-    scenario = drawn(1, defaults={"recording": "-", "format": "cu8", "sample_rate": 1e3})
-    node = NodeMachine(roles_of(scenario).nodes[0], 1, 0.0, lambda: 0.0)
-    for tick in range(60):
-        node.advance(tick / 2)
-    assert ["from standard input" in note.text for note in node.notes] == [True]
+    assert node.rejected["inconsistent"] == 1

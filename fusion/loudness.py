@@ -1,0 +1,118 @@
+"""Tells a sensor that has gone loud from a signal that lasts, by asking the other sensors.
+
+A sensor that reports its highest cells nearly always is a suspect. If other reporters are above
+their noise too, that is a signal. If they are not, the suspect is loud. If there are no others, it
+rests for a moment so that a sleeper can listen in its place. With no sleeper, nobody can tell.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from sensemble.decision.quantizer import Cells
+from sensemble.decision.rule import Contribution
+from sensemble.fusion.judge import Decisions
+from sensemble.protocol.messages import Announcement
+
+# A suspect's score rises by 1 with each high cell and falls by this with any other, so it needs
+# more than four high cells in five.
+_FALL = 4
+# The score that makes a suspect. Noise that is high half the time reaches 40 once in 10^11.
+_SUSPECT_SECONDS, _FEWEST_WINDOWS = 12.0, 40
+# A cell is high if it is the top one, or if noise reaches it no more often than this.
+_HIGH = 0.05
+# A sensor hears something if its cells average this many standard deviations above its noise's.
+_HEARS = 0.5
+# With more witnesses than this, it takes two to vouch for a suspect: one may be at fault itself.
+_FEW_WITNESSES = 4
+# After a trial, the next is this many of its lengths away, so that a long event is left in peace.
+_TRIALS_APART = 10
+
+
+def calibration_of(announced: Announcement) -> object:
+    """A value that changes whenever the node has learnt its noise anew."""
+    return announced.incarnation, announced.law, announced.fit
+
+
+@lru_cache(maxsize=1_024)
+def _noise(part: Contribution) -> tuple[int, float, float]:
+    """The lowest high cell, and the mean and the standard deviation of the cells under noise."""
+    masses = part.term.masses[0]
+    cells = np.arange(len(masses))
+    mean = float(masses @ cells)
+    deviation = math.sqrt(max(float(masses @ (cells - mean) ** 2), 1e-6))
+    if masses[-1] > 0.5:  # its top cell means nothing
+        return len(masses), mean, deviation
+    common = np.count_nonzero(np.cumsum(masses[::-1]) > _HIGH)
+    return min(int(common), len(masses) - 1), mean, deviation
+
+
+@dataclass
+class _Record:
+    calibration: object
+    score: int = 0
+    level: float = 0.0  # its recent cells' mean, in standard deviations above its noise's
+    windows: int = 0
+    stop: int = 0  # of its latest report
+
+    def add(self, cells: Cells, part: Contribution, stop: int, span: int) -> None:
+        high, mean, deviation = _noise(part)
+        walk = np.cumsum(np.where(cells >= high, 1, -_FALL))
+        self.score = min(int(walk[-1]) + max(self.score, -int(walk.min())), span)
+        self.windows, self.stop = self.windows + len(cells), stop
+        recent = cells[-span:]
+        weight = min(len(recent) / min(self.windows, span / 2), 1.0)
+        self.level += weight * ((float(recent.mean()) - mean) / deviation - self.level)
+
+
+class Loudness:
+    def __init__(self) -> None:
+        self.loud: dict[int, object] = {}  # the calibration that each went loud with
+        self.on_trial: dict[int, float] = {}  # when each trial ends at the latest
+        self._records: dict[int, _Record] = {}
+        self._next_trial_at = -math.inf
+
+    def listen(self, decisions: Decisions, timeout: float, now: float) -> list[int]:
+        """Take in the cells of these windows, and return the sensors that are newly found loud."""
+        plan, records = decisions.plan, self._records
+        span = max(round(_SUSPECT_SECONDS / plan.window_seconds), _FEWEST_WINDOWS)
+        for rank, part, cells in zip(
+            decisions.reporters, decisions.rule.contributions, decisions.cells, strict=True
+        ):
+            calibration, old = calibration_of(plan.members[rank]), records.get(rank)
+            if not old or old.calibration != calibration or old.stop < decisions.first - span:
+                records[rank] = _Record(calibration)
+            records[rank].add(cells, part, decisions.stop, span)
+        loud = []
+        for rank in dict.fromkeys((*decisions.reporters, *self.on_trial)):
+            if rank not in records or records[rank].score < span:
+                continue
+            levels = [
+                record.level
+                for other, record in records.items()
+                if other != rank
+                and min(record.windows, record.stop - decisions.stop + span) >= span / 3
+            ]
+            if levels:
+                self.on_trial.pop(rank, None)
+                if sum(level > _HEARS for level in levels) < 1 + (len(levels) > _FEW_WITNESSES):
+                    loud.append(rank)
+            elif plan.sleepers and now >= self._next_trial_at:
+                seconds = timeout + span / 2 * plan.window_seconds
+                self.on_trial[rank] = now + seconds
+                self._next_trial_at = now + _TRIALS_APART * seconds
+        for rank in loud:
+            self.loud[rank] = records.pop(rank).calibration
+        return loud
+
+    def end_trials(self, now: float) -> None:
+        """End those that are due by then."""
+        self.on_trial = {rank: end for rank, end in self.on_trial.items() if end > now}
+
+    def is_loud(self, rank: int, announced: Announcement | None) -> bool:
+        """Whether this announcement is from before the node, found loud, learnt its noise anew."""
+        if rank not in self.loud or announced is None:
+            return False
+        return self.loud[rank] == calibration_of(announced)
