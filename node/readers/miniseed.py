@@ -73,7 +73,7 @@ def read_piece(data: bytes, *, decode: bool) -> tuple[list[Segment], int]:
 
     last = next(_starts_backwards(data), 0)
     # libmseed passes over a torn last record in silence, and stops at any other damage.
-    if _record(data, last, decode=False)[1] == data[last:]:
+    if len(_record(data, last, decode=False)[1]) == len(data) - last:
         try:
             return _segments(data, decode), 0
         except MiniSEEDError:
@@ -99,18 +99,29 @@ def _record(data: bytes, at: int, decode: bool) -> tuple[int | None, bytes]:
     """The encoding and the bytes of the record that starts here, if it is sound."""
     from pymseed import MiniSEEDError, MS3Record
 
+    rest = data[at:]
+    if _VERSION_2.match(rest):
+        order: Any = "big" if rest[20] in b"\x07\x08" and rest[22] < 2 else "little"
+        # Some digitizers write 10,000 ten-thousandths of a second, which libmseed refuses.
+        if int.from_bytes(rest[28:30], order) == 10_000:
+            rest = rest[:28] + (9_999).to_bytes(2, order) + rest[30:]
     try:
-        record = next(iter(MS3Record.from_buffer(memoryview(data)[at:], unpack_data=decode)), None)
+        record = MS3Record.parse(_closed(rest), unpack_data=decode)
     except MiniSEEDError:
         return None, b""
-    return (None, b"") if record is None else (record.encoding, data[at : at + record.reclen])
+    return (record.encoding, rest[: record.reclen]) if record.reclen <= len(rest) else (None, b"")
+
+
+def _closed(records: bytes) -> bytes:
+    """An old record does not state its length, and ends where another header begins."""
+    return records + records[:64] if _VERSION_2.match(records) else records
 
 
 def _segments(data: bytes, decode: bool) -> list[Segment]:
     from pymseed import MS3TraceList
 
     found: list[tuple[Segment, int]] = []
-    with MS3TraceList.from_buffer(data, unpack_data=decode) as traces:
+    with MS3TraceList.from_buffer(_closed(data), unpack_data=decode) as traces:
         for trace in traces:
             channel = _channel(trace.sourceid)
             for run in trace:
@@ -128,7 +139,7 @@ def _channel(source: str) -> str:
     from pymseed import sourceid2nslc
 
     try:
-        return ".".join(sourceid2nslc(source))
+        return ".".join(code.strip("_") for code in sourceid2nslc(source))
     except ValueError:
         return source
 
