@@ -4,18 +4,23 @@ import math
 from dataclasses import dataclass, field, fields
 
 from sensemble.channel import capacity_bits
-from sensemble.decision.rule import Contribution
-from sensemble.fusion.diagnosis import blindness
+from sensemble.decision.rule import Contribution, Rule
+from sensemble.detectors.base import detector_name
+from sensemble.fusion.diagnosis import assess
 from sensemble.fusion.judge import Decisions
 from sensemble.fusion.machine import FusionMachine
-from sensemble.fusion.membership import Member
 from sensemble.fusion.plan import Plan
+from sensemble.fusion.storage.log import Gap
 from sensemble.fusion.storage.warnings import Warnings
 from sensemble.protocol.messages import Announcement
 from sensemble.results import (
+    FORMAT,
     AllocationSummary,
+    Amount,
+    Count,
     Event,
     Fit,
+    FrameCost,
     Group,
     LawSummary,
     MeanRates,
@@ -27,67 +32,88 @@ from sensemble.results import (
     Step,
     Summary,
 )
+from sensemble.schemes.base import scheme_of
 from sensemble.scoring import Tally
 
 
 @dataclass
 class Totals:
-    """Over all epochs."""
+    """Over all epochs, and all lives of the fusion center."""
 
-    windows: int = 0
-    alarms: int = 0
-    undecided: int = 0
-    undecided_causes: dict[str, int] = field(default_factory=dict)
-    event_count: int = 0
+    windows: Count = 0
+    alarms: Count = 0
+    undecided: Count = 0
+    undecided_causes: dict[str, Count] = field(default_factory=dict)
+    gap: Gap = field(default_factory=Gap)
+    blind: Count = 0  # reported, but under a rule that no reports could pass
+    event_count: Count = 0
+    tally: Tally = field(default_factory=Tally)
     warnings: Warnings = field(default_factory=Warnings)
     # The predictions do not cover windows that were read back from their rows.
-    predicted_windows: int = 0
-    false_alarms: float = 0.0
-    detections: float = 0.0
-    worst_false_alarm: float = 0.0
+    predicted_windows: Count = 0
+    false_alarms: Amount = 0.0
+    detections: Amount = 0.0
+    worst_false_alarm: Amount = 0.0
 
-    def explain(self, decisions: Decisions) -> None:
+    def explain(self, decisions: Decisions, blind: bool) -> None:
         """Count what a row does not hold: the prediction, and why nothing was decided."""
-        point, windows = decisions.rule.point, len(decisions.statistics)
-        self.predicted_windows += windows
-        self.false_alarms += windows * point.false_alarm
-        self.detections += windows * point.detection
-        self.worst_false_alarm = max(self.worst_false_alarm, point.false_alarm)
+        plan, point, windows = decisions.plan, decisions.rule.point, len(decisions.statistics)
+        self.blind += windows * blind
         if not decisions.reporters:
-            plan = decisions.plan
             cause = "no_power" if plan.sleepers and not plan.transmitters else "no_report"
             self.undecided_causes[cause] = self.undecided_causes.get(cause, 0) + windows
+        # Simulated rates are measured over all windows. A recording's gaps would only dilute it.
+        if decisions.reporters or not plan.real:
+            self.predicted_windows += windows
+            self.false_alarms += windows * point.false_alarm
+            self.detections += windows * point.detection
+            self.worst_false_alarm = max(self.worst_false_alarm, point.false_alarm)
+
+
+def is_live(machine: FusionMachine) -> bool:
+    return any(m.status and m.status.wall_time is not None for m in machine.members.values())
 
 
 def summarize(
-    machine: FusionMachine, plan: Plan, totals: Totals, tally: Tally, events: list[Event] | None
+    machine: FusionMachine, plan: Plan, rule: Rule, totals: Totals, events: list[Event] | None
 ) -> Summary:
-    settings, names = machine.config.settings, machine.config.names
-    rule = plan.rule(plan.transmitters)
+    """`rule` is the plan's latest with every transmitter."""
+    settings, names, members = machine.config.settings, machine.config.names, machine.members
+    verdict = assess(plan, rule, {names[rank]: m.notice_texts for rank, m in members.items()})
     parts = dict(zip(plan.transmitters, rule.contributions, strict=True))
     links = {(a, b) for a, member in plan.members.items() for b in member.neighbours if a < b}
     shared = {each.name: getattr(settings, each.name) for each in fields(RunSettings)}
-    counts = {"windows": totals.windows, "alarms": totals.alarms, "undecided": totals.undecided}
+    shared |= {"window_seconds": plan.window_seconds, "detector": detector_name(settings)}
+    rates = vars(totals.tally.rates()) | {"windows": totals.windows}
+    predicted = _predicted(rule, totals, not verdict.doubts, verdict.predicts_detection)
     return Summary(
-        format=1,
+        format=FORMAT
+        if predicted.detection is None or totals.gap.left_out or settings.lasting
+        else 1,
         complete=machine.finished,
-        live=any(m.status and m.status.wall_time is not None for m in machine.members.values()),
-        settings=RunSettings(**shared | {"window_seconds": plan.window_seconds}),
+        shortfall=machine.shortfall,
+        doubts=list(verdict.doubts),
+        live=is_live(machine),
+        settings=RunSettings(**shared),
         allocation=_allocation(plan, rule.trim),
-        nodes=[
-            _node(names[rank], member, plan.members.get(rank), parts.get(rank), totals)
-            for rank, member in machine.members.items()
-        ],
-        links=[(names[a], names[b]) for a, b in sorted(links) if b < len(names)],
+        nodes=[_node(machine, rank, plan, parts.get(rank), totals) for rank in members],
+        links=[(names[a], names[b]) for a, b in sorted(links) if a in members and b in members],
         threshold=rule.point.threshold,
-        predicted=Predicted(rule.point.false_alarm, rule.point.detection, _all_epochs(totals)),
-        measured=Measured(**vars(tally.rates()) | counts),
+        threshold_basis=verdict.basis or "",
+        fewest_sensors=verdict.fewest,
+        most_sensors=verdict.most,
+        chance_events_per_hour=verdict.chance_events_per_hour,
+        frames=_frames(machine, plan),
+        predicted=predicted,
+        measured=Measured(**rates, alarms=totals.alarms, undecided=totals.undecided),
         undecided_causes=dict(totals.undecided_causes),
+        windows_without_rows=totals.gap.left_out,
+        blind_windows=totals.blind,
         origin_unix=machine.origin,
         event_count=None if events is None else totals.event_count,
         events=events,
         rejected=dict(machine.rejected),
-        warnings=[*totals.warnings.texts(), *_losses(machine), *blindness(plan, rule, settings)],
+        warnings=[*totals.warnings.texts(), *_losses(machine), *verdict.warnings],
     )
 
 
@@ -111,14 +137,13 @@ def _allocation(plan: Plan, trim: float) -> AllocationSummary:
 
 
 def _node(
-    name: str,
-    member: Member,
-    announced: Announcement | None,
-    part: Contribution | None,
-    totals: Totals,
+    machine: FusionMachine, rank: int, plan: Plan, part: Contribution | None, totals: Totals
 ) -> NodeSummary:
+    name, member = machine.config.names[rank], machine.members[rank]
+    announced = plan.members.get(rank)
     known = announced or member.announcement
-    law = LawSummary(*known.law) if known and known.law else None
+    # Beside a measured law, these numbers are only placeholders.
+    law = LawSummary(*known.law) if known and known.law and not plan.measured else None
     power = announced.power if announced else 0.0
     return NodeSummary(
         name=name,
@@ -133,14 +158,26 @@ def _node(
         channel_noise=known.channel_noise if known else None,
         snr_db=round(10 * math.log10(law.snr), 10) if law else None,
         law=law,
-        fit=Fit(*known.fit) if known and known.fit else None,
+        fit=_fit(known, machine.origin if plan.settings.lasting else None) if known else None,
         position=known.position if known else None,
         payload_bytes=member.payload_bytes,
         dropped_windows=member.dropped,
         rejected_messages=member.status.rejected if member.status else 0,
+        rank=rank,
+        bit_error_rate=known.bit_error_rate if known else 0.0,
+        overflowed=member.overflowed,
+        masses=part.term.masses.clip(0, 1).tolist() if part and law else [],
         trace=[Step(*step) for step in announced.trace] if announced else [],
         warnings=totals.warnings.of(name),
     )
+
+
+def _fit(node: Announcement, origin: float | None) -> Fit | None:
+    if node.fit is None:
+        return None
+    # A lasting network's node counts from its own start, which may be later than the run's.
+    late = node.origin - origin if node.origin is not None and origin is not None else 0.0
+    return Fit(node.fit.quiet_from + late, node.fit.quiet_to + late, *node.fit[2:])
 
 
 def node_state(announced: Announcement | None) -> NodeState:
@@ -151,11 +188,22 @@ def node_state(announced: Announcement | None) -> NodeState:
     return "asleep" if announced.law and not announced.resting else "left out"
 
 
-def _all_epochs(totals: Totals) -> MeanRates | None:
-    if not (windows := totals.predicted_windows):
-        return None
-    means = totals.false_alarms / windows, totals.detections / windows
-    return MeanRates(windows, *means, totals.worst_false_alarm)
+def _predicted(rule: Rule, totals: Totals, trusted: bool, has_signal_law: bool) -> Predicted:
+    def shown(false_alarm: float, detection: float) -> tuple[float | None, float | None]:
+        return false_alarm if trusted else None, detection if trusted and has_signal_law else None
+
+    mean = None
+    if windows := totals.predicted_windows:
+        rates = shown(totals.false_alarms / windows, totals.detections / windows)
+        mean = MeanRates(windows, *rates, totals.worst_false_alarm if trusted else None)
+    return Predicted(*shown(rule.point.false_alarm, rule.point.detection), mean)
+
+
+def _frames(machine: FusionMachine, plan: Plan) -> FrameCost | None:
+    frame, members = scheme_of(plan.settings).frame_windows(plan.settings), machine.members.values()
+    reports, overflowed = sum(m.reported for m in members), sum(m.overflowed for m in members)
+    cost = FrameCost(frame, frame * plan.window_seconds, reports, overflowed)
+    return cost if frame > 1 or overflowed else None
 
 
 def _losses(machine: FusionMachine) -> list[str]:

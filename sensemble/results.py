@@ -66,6 +66,11 @@ class Event(Record):
     sensors: list[str] = field(default_factory=list)  # in the order in which they fired
     chance: Rate | None = None  # how often noise alone would reach its peak, per window
 
+    @property
+    def ranking(self) -> tuple[float, int, float]:
+        """Sorts the least likely by chance first, and among equals the one with most alarms."""
+        return 1.0 if self.chance is None else self.chance, -self.alarms, -self.peak_statistic
+
 
 @dataclass(frozen=True)
 class RunSettings(Record):
@@ -152,8 +157,31 @@ class NodeSummary(Record):
     payload_bytes: Count
     dropped_windows: Count
     rejected_messages: Count
+    rank: Count | None = None  # its row in strips.npz
+    bit_error_rate: Rate = 0.0
+    overflowed: Count = 0  # reports that a full frame sent as a lower cell than their own
+    masses: list[list[Rate]] = field(default_factory=list)  # of its cells, without and with signal
     trace: list[Step] = field(default_factory=list)  # its own, if it announced one
     warnings: list[str] = field(default_factory=list)  # with its own figures
+
+    @property
+    def bits_sent(self) -> float:
+        return bits_sent(self.bits, self.capacity_bits)
+
+
+def bits_sent(bits: int, capacity: float) -> float:
+    """For each window. Coded cells take a fraction of the bits that it takes to number them."""
+    return bits if capacity > bits - 1e-6 else capacity
+
+
+@dataclass(frozen=True)
+class FrameCost(Record):
+    """Of a scheme that codes many windows together."""
+
+    frame_windows: Count
+    delay_seconds: Amount
+    reports: Count  # one for each node and window
+    overflowed: Count
 
 
 @dataclass(frozen=True)
@@ -192,15 +220,25 @@ class Summary(Record):
 
     format: int
     complete: bool
+    shortfall: str | None = None  # why a run that ended by itself is not complete
+    doubts: list[str] = field(default_factory=list)  # why its false alarms cannot be predicted
     live: bool = False
     settings: RunSettings
     allocation: AllocationSummary
     nodes: Annotated[list[NodeSummary], Field(min_length=1, max_length=MAX_NODES)]
     links: list[tuple[str, str]]
     threshold: Real
+    threshold_basis: str = ""
+    # An alarm takes this many sensors. None if there can be no alarm.
+    fewest_sensors: Count | None = None
+    most_sensors: Count | None = None
+    chance_events_per_hour: Amount | None = None  # that the false-alarm target allows
+    frames: FrameCost | None = None
     predicted: Predicted
     measured: Measured
     undecided_causes: dict[str, Count] = field(default_factory=dict)
+    windows_without_rows: Count = 0  # in long spans with no report
+    blind_windows: Count = 0  # reported, but no reports could have raised an alarm
     origin_unix: Real | None
     event_count: Count | None  # None, like `events`, for simulated sensors
     events: list[Event] | None = field(repr=False)
@@ -300,10 +338,12 @@ def _contradictions(summary: Summary) -> Iterator[str]:
         yield f"links: {min(strangers)!r} is not a node"
     for rank, node in enumerate(summary.nodes):
         cells = len(node.levels)
-        if node.bits and not node.law:
+        if node.bits and not node.law and summary.predicted.detection is not None:
             yield f"nodes.{rank}: transmits, but has no law"
         if node.bits and not (len(node.edges) + 1 == cells and 1 < 2 * cells / 2**node.bits <= 2):
             yield f"nodes.{rank}: has the wrong number of edges or levels for bits = {node.bits}"
+        if node.masses and [len(row) for row in node.masses] != [cells] * 2:
+            yield f"nodes.{rank}: has the wrong number of masses"
         if node.edges != sorted(node.edges):
             yield f"nodes.{rank}: has edges that do not rise"
         if node.fit and node.fit.held_out_alarms > node.fit.held_out_windows:

@@ -1,164 +1,213 @@
-"""decisions.csv and events.csv: appended as the run goes, and picked up again after a restart."""
+"""The rows of decisions.csv, or of a lasting network's daily files."""
 
-import os
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sensemble.errors import InputError, RunError
-from sensemble.fusion.events import Event
+from sensemble.errors import InputError
 from sensemble.fusion.judge import Decisions
+from sensemble.fusion.storage import digits
+from sensemble.fusion.storage.clock import RunClock
+from sensemble.fusion.storage.digits import Fields, Integers
+from sensemble.fusion.storage.files import (
+    DAILY_FILES,
+    DECISIONS_FILE,
+    AppendedFile,
+    remove_file,
+    whole_lines,
+    write_error,
+)
 from sensemble.laws import Floats
+from sensemble.results import LARGEST, Count
+
+__all__ = ["write_error"]
 
 DECISIONS_HEADER = "window,time_s,statistic,threshold,decision,reporting,epoch\n"
-EVENTS_HEADER = "start_s,end_s,first_window,last_window,alarms,peak_statistic\n"
+# More undecided windows in a row than this get no rows. This many take about 2 MB.
+LONGEST_LISTED_GAP = 100_000
+# Fewer rows than this are formatted sooner one by one.
+_FEW_ROWS = 200
+_DAY = 86_400
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Consecutive rows of decisions.csv. Statistic and threshold are NaN where nobody reported."""
+    """Rows in order of window. Statistic and threshold are NaN where nobody reported."""
 
-    first: int
+    windows: Integers
     statistics: Floats
     thresholds: Floats
     alarms: NDArray[np.bool_]
-    reporting: NDArray[np.int64]
-    epochs: NDArray[np.int64]
+    reporting: Integers
+    epochs: Integers
 
-    @property
-    def windows(self) -> NDArray[np.int64]:
-        return self.first + np.arange(len(self.alarms))
+    def __len__(self) -> int:
+        return len(self.windows)
+
+    def __getitem__(self, part: slice) -> "Rows":
+        return Rows(*(column[part] for column in vars(self).values()))
 
     @staticmethod
-    def empty(first: int, stop: int, epoch: int) -> "Rows":
+    def undecided(first: int, stop: int, epoch: int) -> "Rows":
         blank, zeros = np.full(stop - first, np.nan), np.zeros(stop - first, np.int64)
-        return Rows(first, blank, blank, zeros > 0, zeros, zeros + epoch)
+        return Rows(np.arange(first, stop), blank, blank, zeros > 0, zeros, zeros + epoch)
 
     @staticmethod
     def of(made: Decisions) -> "Rows":
-        if not made.reporters:
-            return Rows.empty(made.first, made.stop, made.plan.epoch)
+        windows = np.arange(made.first, made.stop)
         same = made.rule.point.threshold, len(made.reporters), made.plan.epoch
-        thresholds, reporting, epochs = (np.full(len(made.statistics), each) for each in same)
-        return Rows(made.first, made.statistics, thresholds, made.alarms, reporting, epochs)
+        thresholds, reporting, epochs = (np.full(len(windows), each) for each in same)
+        return Rows(windows, made.statistics, thresholds, made.alarms, reporting, epochs)
 
 
-def seconds_at(window: int, window_seconds: float) -> float:
-    return round(window * window_seconds, 9)
+@dataclass
+class Gap:
+    """The undecided windows since the last report. Their rows wait until it proves to be short."""
 
+    length: Count = 0
+    left_out: Count = 0  # windows that got no row, in this gap and all before
+    held: list[tuple[Count, Count, Count]] = field(default_factory=list)  # first, stop, epoch
 
-def read_decisions(path: Path) -> Iterator[Rows]:
-    """Every whole row, in blocks. A last line without its line end is torn, and is left out."""
-    with path.open("rb") as file:
-        header, first = file.readline().replace(b"\r", b""), 0
-        if not DECISIONS_HEADER.encode().startswith(header):
-            raise InputError(f"{path}: line 1: is not the header {DECISIONS_HEADER.strip()}")
-        while (lines := file.readlines(2**21)) and lines[0].endswith(b"\n"):
-            del lines[len(lines) - (not lines[-1].endswith(b"\n")) :]
-            try:
-                table = _parsed(lines, first)
-            except ValueError:
-                bad = next(k for k, line in enumerate(lines) if not _is_row(line, first + k))
-                raise InputError(
-                    f"{path}: line {first + bad + 2}: is not the row of window {first + bad}"
-                ) from None
-            counts = table[:, 5:].astype(np.int64)
-            yield Rows(first, table[:, 2], table[:, 3], table[:, 4] == 1, *counts.T)
-            first += len(lines)
+    def rows(self, decisions: Decisions) -> list[Rows]:
+        """The rows that are due once these windows are decided."""
+        if decisions.reporters:
+            self.length = 0
+            return [*self.release(), Rows.of(decisions)]
+        first, epoch = decisions.first, decisions.plan.epoch
+        self.length += decisions.stop - first
+        if self.held and self.held[-1][2] == epoch:
+            first = self.held.pop()[0]
+        self.held.append((first, decisions.stop, epoch))
+        if self.length > LONGEST_LISTED_GAP:
+            self.left_out += sum(stop - first for first, stop, _ in self.held)
+            self.held = []
+        return []
 
-
-def _parsed(lines: Sequence[bytes], first: int) -> Floats:
-    text = b"".join(lines).replace(b",,,,", b",nan,nan,nan,").decode("ascii")
-    if not text.strip():
-        raise ValueError("blank")
-    table = np.loadtxt(text.splitlines(), delimiter=",", ndmin=2, comments=None)
-    if table.shape[1] != 7 or not np.array_equal(table[:, 0], np.arange(len(lines)) + first):
-        raise ValueError("not consecutive rows")
-    return table
-
-
-def _is_row(line: bytes, window: int) -> bool:
-    try:
-        _parsed([line], window)
-    except ValueError:
-        return False
-    return True
-
-
-class _AppendedFile:
-    """Unbuffered, so that what a heartbeat acknowledges outlives this process."""
-
-    def __init__(self, path: Path, header: str, keep: bool) -> None:
-        self._path = path
-        try:
-            self._file = path.open("a+b" if keep else "wb", buffering=0)
-            if keep:
-                self._file.truncate(self._whole_lines())
-            empty = self._file.seek(0, os.SEEK_END) == 0
-        except OSError as error:
-            raise write_error(path, error) from None
-        if empty:
-            self.write(header)
-
-    def _whole_lines(self) -> int:
-        end = self._file.seek(0, os.SEEK_END)
-        while end > 0:
-            start = self._file.seek(max(end - 4_096, 0))
-            if (cut := self._file.read(end - start).rfind(b"\n")) >= 0:
-                return start + cut + 1
-            end = start
-        return 0
-
-    def write(self, text: str) -> None:
-        data = memoryview(text.encode())
-        try:
-            while data:
-                data = data[self._file.write(data) :]
-        except OSError as error:
-            raise write_error(self._path, error) from None
-
-    def close(self) -> None:
-        self._file.close()
-
-
-def write_error(path: Path, error: OSError) -> RunError:
-    return RunError(f"cannot write {path}: {error.strerror}. What was written before is kept")
+    def release(self) -> list[Rows]:
+        held, self.held = self.held, []
+        return [Rows.undecided(*span) for span in held]
 
 
 class DecisionLog:
-    """Events follow from decisions, so a restart keeps decisions.csv and rewrites events.csv."""
+    """With `keep_days` it writes a file for each UTC day, and removes those past that age."""
 
-    def __init__(self, folder: Path) -> None:
-        self.path = folder / "decisions.csv"
-        self._decisions = _AppendedFile(self.path, DECISIONS_HEADER, keep=True)
-        self._events = _AppendedFile(folder / "events.csv", EVENTS_HEADER, keep=False)
+    def __init__(self, folder: Path, keep_days: float | None) -> None:
+        self._folder, self._keep_days = folder, keep_days
+        files = decision_files(folder) or [folder / DECISIONS_FILE] * (keep_days is None)
+        self._file = AppendedFile(files[-1], DECISIONS_HEADER) if files else None
+        self._next_look = 0  # the window at which a day begins, or one expires
 
-    def add_decisions(self, decisions: Decisions) -> None:
-        windows = range(decisions.first, decisions.stop)
-        times = np.round(np.array(windows) * decisions.plan.window_seconds, 9).tolist()
-        threshold, values = decisions.rule.point.threshold, decisions.statistics.tolist()
-        tail = f"{len(decisions.reporters)},{decisions.plan.epoch}\n"
-        # Few sums occur, so each is formatted once.
-        ends = {
-            value: f"{value!r},{threshold!r},{value > threshold:d},{tail}" for value in set(values)
-        }
-        if not decisions.reporters:
-            ends = dict.fromkeys(ends, f",,,{tail}")
-        rows = zip(windows, times, values, strict=True)
-        self._decisions.write("".join([f"{w},{t!r},{ends[value]}" for w, t, value in rows]))
+    @property
+    def end(self) -> tuple[str, int]:
+        """The latest file's name and size."""
+        return (self._file.path.name, self._file.size) if self._file else ("", 0)
 
-    def add_events(self, events: Sequence[Event], window_seconds: float) -> None:
-        self._events.write(
-            "".join(
-                f"{seconds_at(e.first, window_seconds)},{seconds_at(e.last + 1, window_seconds)},"
-                f"{e.first},{e.last},{e.alarms},{e.peak!r}\n"
-                for e in events
-            )
-        )
+    def add(self, rows: Rows, clock: RunClock) -> None:
+        """Rows that share their threshold, reporters and epoch."""
+        while self._keep_days is not None and rows.windows[-1] >= self._next_look:
+            due = int(rows.windows.searchsorted(self._next_look))
+            self._write(rows[:due], clock)
+            rows = rows[due:]
+            self._turn_day(int(rows.windows[0]), clock, self._keep_days)
+        self._write(rows, clock)
 
     def close(self) -> None:
-        self._decisions.close()
-        self._events.close()
+        if self._file:
+            self._file.close()
+
+    def _write(self, rows: Rows, clock: RunClock) -> None:
+        if self._file and len(rows):
+            self._file.write(_lines(rows, clock))
+
+    def _turn_day(self, window: int, clock: RunClock, keep_days: float) -> None:
+        origin = clock.origin or 0.0
+        # A window that starts at midnight, to within rounding, belongs to the new day.
+        now = (origin + window * clock.window_seconds + 1e-6) / _DAY
+        path, oldest = self._folder / _daily_name(now), _daily_name(now - keep_days)
+        if self._file is None or self._file.path != path:
+            self.close()
+            self._file = AppendedFile(path, DECISIONS_HEADER)
+        for old in self._folder.glob(DAILY_FILES):
+            if old.name < oldest:
+                remove_file(old)
+        due = min(math.floor(now) + 1, math.floor(now - keep_days) + 1 + keep_days)
+        windows = (due * _DAY - origin - 1e-6) / clock.window_seconds
+        self._next_look = max(math.ceil(windows), window + 1)
+
+
+def _daily_name(unix_days: float) -> str:
+    day = date(1970, 1, 1) + timedelta(math.floor(min(max(unix_days, -700_000), 2_900_000)))
+    return f"decisions-{day.isoformat()}.csv"
+
+
+def _lines(rows: Rows, clock: RunClock) -> bytes:
+    threshold, times = float(rows.thresholds[0]), clock.seconds(rows.windows)
+    tail = f"{rows.reporting[0]},{rows.epochs[0]}\n"
+    middle = f",{threshold!r},"
+
+    def ending(value: float) -> str:
+        return (
+            f",,,,{tail}"
+            if math.isnan(value)
+            else f",{value!r}{middle}{value > threshold:d},{tail}"
+        )
+
+    if len(rows) < _FEW_ROWS:
+        each = zip(rows.windows.tolist(), times.tolist(), rows.statistics.tolist(), strict=True)
+        return "".join([f"{w},{time!r}{ending(value)}" for w, time, value in each]).encode()
+    endings = digits.few(rows.statistics, ending)
+    return digits.joined([digits.integers(rows.windows), b",", digits.decimals(times), endings])
+
+
+def decision_files(folder: Path) -> list[Path]:
+    """In order of time. A network that was made lasting later has both kinds."""
+    return [*folder.glob(DECISIONS_FILE), *sorted(folder.glob(DAILY_FILES))]
+
+
+def read_decisions(path: Path, offset: int = 0) -> Iterator[Rows]:
+    """Every whole row from this byte on, in blocks."""
+    line, last = 2, -1
+    for block in whole_lines(path, (DECISIONS_HEADER,), offset):
+        try:
+            rows = _parsed(block, last)
+        except ValueError:
+            good, last = _good_rows(block, last)
+            place = (
+                f"line {line + good - 1} after byte {offset}" if offset else f"line {line + good}"
+            )
+            what = f"the row of window {last + 1}" if line + good > 2 else "a row of decisions"
+            raise InputError(f"{path}: {place}: is not {what}") from None
+        yield rows
+        line, last = line + len(rows), int(rows.windows[-1])
+
+
+def _parsed(lines: bytes, after: int) -> Rows:
+    fields = Fields(lines, 7)
+    windows, (endings, which) = fields.integers(0), fields.distinct(2, 6)
+    filled = [b"nan,nan,0" + each[2:] if each.startswith(b",,,") else each for each in endings]
+    table = np.loadtxt(filled, delimiter=",", ndmin=2, comments=None, encoding="ascii")
+    counts = table[:, 2:]
+    if np.any(np.abs(table) > LARGEST) or not np.all((counts >= 0) & (counts < 2**53)):
+        raise ValueError("a number that no run writes")
+    if np.any(np.diff(windows, prepend=after) <= 0):
+        raise ValueError("not in order")
+    columns = *table.T[:2], table[:, 2] == 1, *table.T[3:].astype(np.int64)
+    return Rows(windows, *(column.take(which) for column in columns))
+
+
+def _good_rows(lines: bytes, last: int) -> tuple[int, int]:
+    """How many rows precede the first bad one, and the window of the last of them."""
+    each = lines.splitlines(keepends=True)
+    good, bad = 0, len(each)
+    while bad - good > 1:
+        middle = (good + bad) // 2
+        try:
+            last, good = int(_parsed(b"".join(each[good:middle]), last).windows[-1]), middle
+        except ValueError:
+            bad = middle
+    return good, last

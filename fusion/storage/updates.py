@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensemble.fusion.storage.log import Rows
+from sensemble.fusion.storage.status import Snapshot
 from sensemble.protocol.machine import Note
 from sensemble.results import DecisionColumns, Event, Result, Summary
 
@@ -14,7 +15,7 @@ from sensemble.results import DecisionColumns, Event, Result, Summary
 @dataclass(frozen=True, eq=False)
 class Decided:
     first: int
-    alarms: NDArray[np.bool_]
+    alarms: NDArray[np.bool_]  # empty for a long span without reports
     stop: int = 0  # every window before this one is decided
 
 
@@ -33,14 +34,14 @@ class Collected:
     events: list[Event]
 
 
-Update = Note | Decided | EventNews | Collected
+Update = Note | Decided | EventNews | Collected | Snapshot
 
 
 class Collector:
     """Gathers a `Result` from the updates of a run whose recorder was told to `collect`."""
 
     def __init__(self) -> None:
-        self._rows = [Rows.empty(0, 0, 0)]
+        self._rows = [Rows.undecided(0, 0, 0)]
         self._events: list[Event] = []
 
     def add(self, update: Update) -> None:

@@ -1,43 +1,56 @@
 """A run's summary as tables on standard output."""
 
-import json
 import sys
 from collections.abc import Iterable, Sequence
-from itertools import accumulate
-from typing import Any
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from sensemble.launcher.wording import completeness, printable, undecided
+from sensemble.launcher import wording
+from sensemble.launcher.wording import counted, printable
 from sensemble.results import Summary, summary_from
 
 _MOST_ROWS = 24
+_MOST_SENSORS = 12
+
+Parts = list[Table | str]
 
 
-def print_summary(given: Summary | dict[str, Any]) -> None:
-    summary = (
-        given
-        if isinstance(given, Summary)
-        else summary_from(json.loads(json.dumps(given)), "summary")
-    )
+def print_summary(summary: Summary) -> None:
+    if isinstance(summary, dict):
+        summary = summary_from(summary, "summary")
     plain = not sys.stdout.isatty()
-    console = Console(width=200 if plain else None, markup=False, highlight=False, emoji=False)
-    parts = [*_nodes(summary), _allocation(summary), *_quorum(summary), "", *_fits(summary)]
-    parts += _events(summary) if summary["seed"] is None else _rates(summary)
-    parts += [text for text in (undecided(summary), completeness(summary)) if text]
+    console = Console(width=400 if plain else None, markup=False, highlight=False, emoji=False)
+    parts = [*_doubts(summary), *_nodes(summary), _allocation(summary)]
+    parts += [
+        *_lines(wording.quorum(summary) or "no alarm is possible", wording.frame_cost(summary)),
+        "",
+        *_fits(summary),
+    ]
+    parts += _rates(summary) if summary.simulated else _events(summary)
+    parts += _lines(
+        wording.undecided(summary), wording.blind(summary), wording.completeness(summary)
+    )
     for part in parts:
         if isinstance(part, Table):
             part.box = None if plain else box.SIMPLE_HEAD
-        console.print(part, soft_wrap=isinstance(part, str))
+            console.print(part)
+        else:
+            console.print(printable(part), soft_wrap=True)
 
 
-def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
+def _lines(*texts: str) -> Parts:
+    return [text for text in texts if text]
+
+
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]], words: str = "") -> Table:
+    """The first column, and the one headed `words`, hold text."""
     table = Table(show_edge=False, pad_edge=False)
-    for column, header in enumerate(headers):
-        table.add_column(header, justify="right" if column else "left", overflow="fold")
+    for header in headers:
+        left = header in (headers[0], words)
+        table.add_column(header, justify="left" if left else "right", overflow="fold")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     return table
@@ -47,105 +60,96 @@ def _number(value: float | None, form: str = ".4g") -> str:
     return "-" if value is None else format(value, form)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _quorum(summary: Summary) -> list[Table | str]:
-    """A signal that reaches fewer sensors than this is missed, however strong it is."""
-    awake = [node for node in summary["nodes"] if node["bits"]]
-    floor = sum(node["weight"] * node["levels"][0] for node in awake)
-    rises = sorted((n["weight"] * (n["levels"][-1] - n["levels"][0]) for n in awake), reverse=True)
-    needed = sum(total <= summary["threshold"] for total in accumulate(rises, initial=floor))
-    if not 1 < needed <= len(awake):
+def _doubts(summary: Summary) -> Parts:
+    if not summary.doubts:
         return []
-    return [f"an alarm takes at least {needed} of the {len(awake)} transmitters"]
+    heading = "WARNING: the false-alarm rate of this run cannot be predicted"
+    return [heading, *(f"  {text}" for text in summary.doubts), ""]
 
 
-def _nodes(summary: Summary) -> list[Table | str]:
-    nodes = summary["nodes"]
+def _nodes(summary: Summary) -> Parts:
+    nodes = summary.nodes
     if len(nodes) > _MOST_ROWS:
-        nodes = sorted(
-            nodes, key=lambda node: (node["state"] != "lost", -node["bits"], -node["power"])
-        )
+        nodes = sorted(nodes, key=lambda node: (node.state != "lost", -node.bits, -node.power))
     rows = (
         [
-            node["name"],
-            _number(node["gain"], ".3g"),
-            _number(node["snr_db"], ".1f"),
-            _number(node["power"]),
-            str(node["bits"]),
-            _number(node["weight"]) if node["bits"] else node["state"],
+            node.name,
+            _number(node.gain, ".3g"),
+            _number(node.snr_db, ".1f"),
+            _number(node.power),
+            _number(node.bits_sent, ".3g"),
+            _number(node.weight) if node.bits else node.state,
         ]
         for node in nodes[:_MOST_ROWS]
     )
-    table, rest = (
-        _table(["node", "gain", "SNR dB", "power", "bits", "weight"], rows),
-        nodes[_MOST_ROWS:],
-    )
-    awake = sum(node["bits"] > 0 for node in rest)
+    table = _table(["node", "gain", "SNR dB", "power", "bits", "weight"], rows)
+    rest = nodes[_MOST_ROWS:]
+    awake = sum(node.bits > 0 for node in rest)
     return [table, f"and {len(rest)} more, of which {awake} transmit", ""] if rest else [table, ""]
 
 
 def _allocation(summary: Summary) -> str:
-    allocation, settings = summary["allocation"], summary["settings"]
-    epoch = f"; epoch {allocation['epoch']}" if allocation["epoch"] > 1 else ""
+    allocation, settings = summary.allocation, summary.settings
+    epoch = f"; epoch {allocation.epoch}" if allocation.epoch > 1 else ""
     return (
-        f"{settings['scheme']}, by {settings['solver']}: price {allocation['price']:.4g} after "
-        f"{allocation['rounds']:,} rounds; power {allocation['power_used']:.4g} of "
-        f"{settings['power_budget']:g}{epoch}"
+        f"{settings.scheme}, by {settings.solver}: price {allocation.price:.4g} after "
+        f"{allocation.rounds:,} rounds; power {allocation.power_used:.4g} of "
+        f"{settings.power_budget:g}{epoch}"
     )
 
 
-def _rates(summary: Summary) -> list[Table | str]:
-    measured, predicted = summary["measured"], summary["predicted"]
-    several = summary["allocation"]["epoch"] > 1 and predicted["all_epochs"]
-    expected = predicted["all_epochs"] if several else predicted
+def _rates(summary: Summary) -> Parts:
+    measured, heading = summary.measured, "predicted"
+    mean = summary.predicted.all_epochs if summary.allocation.epoch > 1 else None
+    if mean:
+        partly = mean.windows < measured.windows
+        heading = f"predicted, {mean.windows:,} of them" if partly else "predicted, all epochs"
     rows = [
         [
-            label,
-            _number(expected[key]),
+            key.replace("_", " "),
+            _number((mean or summary.predicted)[key]),
             _number(measured[key]),
             " to ".join(map(_number, measured[f"{key}_interval"] or [None])),
         ]
-        for label, key in (("false alarm", "false_alarm"), ("detection", "detection"))
+        for key in ("false_alarm", "detection")
     ]
-    heading = "predicted, all epochs" if several else "predicted"
-    if several and expected["windows"] < measured["windows"]:
-        heading = f"predicted, last {expected['windows']:,}"
-    return [
-        _table([_counted(measured["windows"], "window"), heading, "measured", "95% interval"], rows)
-    ]
+    headers = [counted(measured.windows, "window"), heading, "measured", "95% interval"]
+    return [_table(headers, rows)]
 
 
-def _fits(summary: Summary) -> list[Table | str]:
+def _fits(summary: Summary) -> Parts:
     rows = [
         [
-            node["name"],
-            f"{fit['quiet_from']:g} to {fit['quiet_to']:g} s" + " (estimated)" * fit["estimated"],
-            _number(node["law"]["scale"]),
-            _number(node["law"]["dof"], ".1f"),
-            f"{fit['held_out_alarms']:,} of {fit['held_out_windows']:,}",
+            node.name,
+            f"{fit.quiet_from:g} to {fit.quiet_to:g} s" + " (estimated)" * fit.estimated,
+            _number(node.law.scale),
+            _number(node.law.dof, ".1f"),
+            f"{fit.held_out_alarms:,} of {fit.held_out_windows:,}",
         ]
-        for node in summary["nodes"]
-        if (fit := node["fit"]) and node["law"]
+        for node in summary.nodes
+        if (fit := node.fit) and node.law
     ]
     headers = ["noise fit", "quiet", "scale", "degrees", "held-out false alarms"]
     return [_table(headers, rows[:_MOST_ROWS]), ""] if rows else []
 
 
-def _events(summary: Summary) -> list[Table | str]:
-    measured, count = summary["measured"], summary["event_count"]
-    predicted = summary["predicted"]["all_epochs"] or summary["predicted"]
+def _events(summary: Summary) -> Parts:
+    count, events = summary.event_count or 0, summary.events or []
+    heading = f"{counted(count, 'event')} in {counted(summary.measured.windows, 'window')}"
+    parts: Parts = ["; ".join(filter(None, (heading, wording.prediction(summary))))]
+    dated = any(event.start_utc for event in events)
     rows = (
-        [str(number), f"{event['start_s']:.10g}", f"{event['end_s']:.10g}", str(event["alarms"])]
-        for number, event in enumerate(summary["events"][:_MOST_ROWS], 1)
+        [
+            *(str(number), f"{event.start_s:.10g}", f"{event.end_s:.10g}", str(event.alarms)),
+            *[wording.readable_utc(event.start_utc), wording.readable_utc(event.end_utc)[11:]]
+            * dated,
+            _number(event.chance, ".2g"),
+            wording.listed(event.sensors, _MOST_SENSORS),
+        ]
+        for number, event in enumerate(events[:_MOST_ROWS], 1)
     )
-    parts: list[Table | str] = [
-        f"{_counted(count, 'event')} in {_counted(measured['windows'], 'window')}"
-        + f"; predicted per window: false alarm {predicted['false_alarm']:.3g}, "
-        f"detection {predicted['detection']:.3g}"
-    ]
-    parts += [_table(["event", "start s", "end s", "alarms"], rows)] if count else []
+    times = ["start s", "end s", "alarms", *["start UTC", "end UTC"] * dated]
+    parts += [_table(["event", *times, "chance", "sensors"], rows, "sensors")] if events else []
     more = count - _MOST_ROWS
-    return parts + [f"and {more:,} more; --out lists them all in events.csv"] * (more > 0)
+    parts += [f"and {more:,} more; --out lists them all in events.csv"] * (more > 0)
+    return [*parts, *_lines(wording.target(summary), summary.threshold_basis)]

@@ -87,7 +87,7 @@ def axis_from_zero(title: str, values: Sequence[float]) -> Axis:
 
 @dataclass(frozen=True)
 class Mark:
-    """Paths in a 1000 × 1000 box. `style` is a class in report.css; `label` is for the legend."""
+    """Paths in a 1000 × 1000 box. `style` is a class in style.css; `label` is for the legend."""
 
     style: str
     label: str
@@ -127,11 +127,20 @@ class Frame:
 
 
 @dataclass(frozen=True)
+class Lanes:
+    """Named rows under a chart, on its x axis. The marks' box is 1000 wide and 1 high a row."""
+
+    names: Sequence[str]
+    marks: Sequence[Mark]
+
+
+@dataclass(frozen=True)
 class Chart:
     name: str
     frame: Frame
     marks: Sequence[Mark]
     flags: Sequence[tuple[float, str]] = ()  # short labels above the chart, by place
+    lanes: Lanes | None = None
 
     @property
     def drawn(self) -> list[Mark]:

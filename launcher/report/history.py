@@ -1,5 +1,6 @@
-"""decisions.csv and events.csv, streamed into a fixed number of columns."""
+"""The stored decisions and events, streamed into a fixed number of columns."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,14 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from sensemble.errors import InputError
-from sensemble.fusion.storage.log import EVENTS_HEADER, Rows, read_decisions
+from sensemble.fusion.storage.event_log import EventRows, read_events
+from sensemble.fusion.storage.files import DECISIONS_FILE, EVENTS_FILE, STRIPS_FILE
+from sensemble.fusion.storage.log import Rows, decision_files, read_decisions
+from sensemble.fusion.storage.strips import CLOSE_UP, Strips, read_strips
 from sensemble.laws import Floats
-from sensemble.results import LARGEST, Summary
+from sensemble.results import Event, Summary
 
 MOST_COLUMNS = 600
 MOST_EVENTS = 50
-_CLOSE_UP = 120
-_FIRST, _LAST, _ALARMS, _PEAK = 2, 3, 4, 5
 
 
 class Columns:
@@ -33,88 +35,94 @@ class Columns:
     def in_event(self) -> Floats:
         return np.cumsum(self._event_steps)[:-1]
 
-    def add_rows(self, rows: Rows, new_epochs: Floats) -> None:
-        begin = max(self.first, rows.first)
-        end = min(self.stop, rows.first + len(rows.alarms))
-        if begin >= end:
+    def add_rows(self, rows: Rows, epoch_before: int) -> None:
+        places = rows.windows.searchsorted(self.bounds)
+        if not len(columns := np.flatnonzero(np.diff(places))):
             return
-        part = slice(begin - rows.first, end - rows.first)
-        columns, starts = np.unique((np.arange(begin, end) - self.first) // self.width, True)
-        statistics, thresholds = rows.statistics[part], rows.thresholds[part]
+        decided = rows.reporting > 0
         for store, merge, values in (
-            (self.low, np.fmin, statistics),
-            (self.high, np.fmax, statistics),
-            (self.least_threshold, np.fmin, thresholds),
-            (self.most_threshold, np.fmax, thresholds),
-            (self.total, np.add, np.nan_to_num(statistics)),
-            (self.decided, np.add, ~np.isnan(statistics)),
-            (self.alarms, np.add, rows.alarms[part]),
-            (self.new_epochs, np.add, new_epochs[part]),
+            (self.low, np.fmin, rows.statistics),
+            (self.high, np.fmax, rows.statistics),
+            (self.least_threshold, np.fmin, rows.thresholds),
+            (self.most_threshold, np.fmax, rows.thresholds),
+            (self.total, np.add, np.where(decided, rows.statistics, 0.0)),
+            (self.decided, np.add, decided),
+            (self.alarms, np.add, rows.alarms),
+            (self.new_epochs, np.add, np.diff(rows.epochs, prepend=epoch_before) != 0),
         ):
-            store[columns] = merge(store[columns], merge.reduceat(values.astype(float), starts))
+            merged = merge.reduceat(values[: places[-1]], places[columns])
+            store[columns] = merge(store[columns], merged)
 
-    def add_events(self, events: Floats) -> None:
-        events = events[(events[:, _LAST] >= self.first) & (events[:, _FIRST] < self.stop)]
-        ends = np.clip(events[:, [_FIRST, _LAST]], self.first, self.stop - 1).astype(np.int64)
-        first, last = ((ends - self.first) // self.width).T
+    def add_events(self, events: EventRows) -> None:
+        inside = (events.last >= self.first) & (events.first < self.stop)
+        ends = np.clip([events.first[inside], events.last[inside]], self.first, self.stop - 1)
+        first, last = (ends.astype(np.int64) - self.first) // self.width
         np.add.at(self._event_steps, first, 1)
         np.add.at(self._event_steps, last + 1, -1)
 
 
 @dataclass(frozen=True)
-class Event:
-    number: int  # its row in events.csv, from 1
-    start: float
-    end: float
-    first: int
-    last: int
-    alarms: int
-    peak: float
-
-
-@dataclass(frozen=True)
 class History:
-    """`close_up` shows single windows around the longest event, when `whole` cannot."""
+    """`close_up` shows single windows around the most striking event, when `whole` cannot."""
 
     whole: Columns
     close_up: Columns | None
+    strips: Strips | None
     event_count: int
-    events: list[Event]  # those with the most alarms, in order of time
+    events: list[tuple[int, Event]]  # the most striking, each with its row in events.csv, from 1
 
 
-def read_history(folder: Path, summary: Summary) -> History | None:
+def read_history(folder: Path, summary: Summary, running: bool = False) -> History | None:
     """None for a run without windows. Raises OSError if a file cannot be read."""
-    windows = summary.measured.windows
-    count, events = _longest_events(folder / "events.csv", windows)
-    views = [Columns(0, windows)] if windows else []
-    if windows > MOST_COLUMNS:
-        focus = max(events, key=lambda event: event.alarms).first if events else 0
-        first = min(max(focus - _CLOSE_UP // 4, 0), windows - _CLOSE_UP)
-        views.append(Columns(first, first + _CLOSE_UP))
-    _add_decisions(folder / "decisions.csv", views, summary)
-    alarms = 0.0
-    for block in _read_events(folder / "events.csv", windows):
-        alarms += block[:, _ALARMS].sum()
+    path, windows = folder / EVENTS_FILE, summary.measured.windows
+    strips = read_strips(folder / STRIPS_FILE) if (folder / STRIPS_FILE).exists() else None
+    listed = [] if summary.simulated else _striking(path, windows)
+    first = 0
+    if summary.settings.lasting:  # its earliest days may have expired
+        first = next((int(rows.windows[0]) for rows in _rows(folder)), windows)
+    views = [Columns(first, windows)] if windows > first else []
+    if windows - first > MOST_COLUMNS:
+        focus = listed[0][1].first_window - CLOSE_UP // 4 if listed else 0
+        focus = min(max(strips.close_up.first if strips else focus, first), windows - CLOSE_UP)
+        views.append(Columns(focus, focus + CLOSE_UP))
+    count, alarms, late = 0, 0.0, 0
+    for events in read_events(path):
+        count += int(np.count_nonzero(events.last < windows))
+        late += int(np.count_nonzero(events.last >= windows))
+        alarms += events.alarms.sum()
         for view in views:
-            view.add_events(block)
-    _check_total(folder / "events.csv", "alarms", int(alarms), summary.measured.alarms)
-    return History(views[0], views[1] if views[1:] else None, count, events) if views else None
+            view.add_events(events)
+    if late and not running:
+        raise InputError(f"{path}: line {count + 2}: is not an event of this run")
+    rows, alarmed = _add_decisions(folder, views)
+    # The files of a run that is going on are ahead of its summary.
+    if not (running or summary.settings.lasting):
+        _check_total(
+            folder / DECISIONS_FILE, "windows", rows, windows - summary.windows_without_rows
+        )
+        _check_total(folder / DECISIONS_FILE, "alarms", alarmed, summary.measured.alarms)
+        _check_total(path, "alarms", int(alarms), summary.measured.alarms)
+    if not views:
+        return None
+    close_up = views[1] if views[1:] else None
+    return History(views[0], close_up, strips, count, sorted(listed, key=lambda each: each[0]))
 
 
-def _add_decisions(path: Path, views: list[Columns], summary: Summary) -> None:
-    windows, alarms, epoch = 0, 0, None
-    for rows in read_decisions(path):
-        wild = np.fmax(np.abs(rows.statistics), np.abs(rows.thresholds)) > LARGEST
-        if wild.any():
-            line = rows.first + int(wild.argmax()) + 2
-            raise InputError(f"{path}: line {line}: holds a number that no run writes")
-        changes = np.diff(rows.epochs, prepend=rows.epochs[0] if epoch is None else epoch) != 0
+def _rows(folder: Path) -> Iterator[Rows]:
+    for path in decision_files(folder):
+        with contextlib.suppress(FileNotFoundError):  # it has just expired
+            yield from read_decisions(path)
+
+
+def _add_decisions(folder: Path, views: list[Columns]) -> tuple[int, int]:
+    """Return the numbers of rows and of alarms."""
+    count, alarms, epoch = 0, 0, None
+    for rows in _rows(folder):
         for view in views:
-            view.add_rows(rows, changes.astype(float))
-        windows, epoch = windows + len(rows.alarms), rows.epochs[-1]
-        alarms += int(rows.alarms.sum())
-    _check_total(path, "windows", windows, summary.measured.windows)
-    _check_total(path, "alarms", alarms, summary.measured.alarms)
+            view.add_rows(rows, int(rows.epochs[0]) if epoch is None else epoch)
+        count, epoch = count + len(rows), int(rows.epochs[-1])
+        alarms += int(np.count_nonzero(rows.alarms))
+    return count, alarms
 
 
 def _check_total(path: Path, what: str, found: int, stated: int) -> None:
@@ -125,40 +133,15 @@ def _check_total(path: Path, what: str, found: int, stated: int) -> None:
         )
 
 
-def _longest_events(path: Path, windows: int) -> tuple[int, list[Event]]:
-    count, kept = 0, np.empty((0, 7))
-    for block in _read_events(path, windows):
-        numbers = count + 1 + np.arange(len(block))
-        kept = np.vstack((kept, np.column_stack((block, numbers))))
-        kept = kept[np.sort(np.lexsort((-kept[:, _PEAK], -kept[:, _ALARMS]))[:MOST_EVENTS])]
-        count += len(block)
-    return count, [
-        Event(int(number), start, end, int(first), int(last), int(alarms), peak)
-        for start, end, first, last, alarms, peak, number in kept.tolist()
-    ]
-
-
-def _read_events(path: Path, windows: int) -> Iterator[Floats]:
-    with path.open("rb") as file:
-        if file.readline(1_000).strip() != EVENTS_HEADER.strip().encode():
-            raise InputError(f"{path}: line 1: is not the header {EVENTS_HEADER.strip()}")
-        line = 2
-        while lines := file.readlines(2**18):
-            block = _parsed(lines, windows)
-            if block is None:
-                line += next(k for k, one in enumerate(lines) if _parsed([one], windows) is None)
-                raise InputError(f"{path}: line {line}: is not an event of this run")
-            yield block
-            line += len(lines)
-
-
-def _parsed(lines: list[bytes], windows: int) -> Floats | None:
-    try:
-        filled = [line.strip() or b"-" for line in lines]
-        block: Floats = np.loadtxt(filled, delimiter=",", ndmin=2, comments=None)
-    except ValueError:
-        return None
-    if block.shape[1] != 6 or not np.all(np.abs(block) <= LARGEST):
-        return None
-    first, last = block[:, _FIRST], block[:, _LAST]
-    return block if np.all((first >= 0) & (first <= last) & (last < windows)) else None
+def _striking(path: Path, windows: int) -> list[tuple[int, Event]]:
+    """First those least likely by chance; among equals, those with the most alarms."""
+    count, kept = 0, list[tuple[int, Event]]()
+    for rows in read_events(path):
+        order = np.lexsort((-rows.peak, -rows.alarms, np.nan_to_num(rows.chance, nan=1.0)))
+        for k in order[rows.last[order] < windows][:MOST_EVENTS].tolist():
+            if (event := rows.event(k)) is None:
+                raise InputError(f"{path}: line {count + k + 2}: is not an event of this run")
+            kept.append((count + k + 1, event))
+        kept = sorted(kept, key=lambda each: each[1].ranking)[:MOST_EVENTS]
+        count += len(rows.lines)
+    return kept

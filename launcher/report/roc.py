@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sensemble import registry
 from sensemble.decision.fused import Term, fused_law
 from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark
-from sensemble.laws import Floats, cell_masses, law_of
-from sensemble.results import MeanRates, Summary
+from sensemble.laws import Floats, cell_masses
+from sensemble.results import MeanRates, NodeSummary, Summary
 
 # Far finer than a screen, and far quicker than what a threshold needs.
 _ATOMS, _GRID = 2**14, 2**15
@@ -20,33 +21,39 @@ _LEAST_LINEAR_TARGET = 0.03
 @dataclass(frozen=True)
 class Comparison:
     name: str
-    predicted: float
+    predicted: float | None
     measured: float | None
     interval: tuple[float, float] | None
 
 
 def roc_points(summary: Summary) -> tuple[Floats, Floats]:
     """The false-alarm and detection probabilities of every threshold, from (0, 0) to (1, 1)."""
-    terms = []
-    for node in summary.nodes:
-        if node.bits and node.law:
-            law = law_of(summary.settings.detector, node.law.scale, node.law.dof, node.law.snr)
-            masses = np.stack([cell_masses(law, np.array(node.edges), h) for h in (False, True)])
-            terms.append(Term(node.weight * np.array(node.levels), masses))
+    terms = [
+        Term(node.weight * np.array(node.levels), _masses(node, summary))
+        for node in summary.nodes
+        if node.bits
+    ]
     tails = fused_law(terms, _ATOMS, _GRID).tails[:, ::-1]
     points = np.clip(np.concatenate((tails, np.ones((2, 1))), axis=1), 0, 1)
     false_alarm, detection = np.maximum.accumulate(points, axis=1)
     return false_alarm, detection
 
 
+def _masses(node: NodeSummary, summary: Summary) -> Floats:
+    """The first release stored none, so there they follow from the law."""
+    if node.masses or node.law is None:
+        return np.array(node.masses)
+    law = registry.find("detector", summary.settings.detector).law(*node.law.values())
+    return np.stack([cell_masses(law, np.array(node.edges), h) for h in (False, True)])
+
+
 def whole_run(summary: Summary) -> MeanRates | None:
     """The prediction over all windows, if other epochs or missing reports make it differ."""
     last, mean = summary.predicted, summary.predicted.all_epochs
-    if mean is None or np.allclose(
-        [last.false_alarm, last.detection], [mean.false_alarm, mean.detection], 1e-4, 0
-    ):
+    if mean is None:
         return None
-    return mean
+    pairs = (last.false_alarm, mean.false_alarm), (last.detection, mean.detection)
+    return None if all(math.isclose(a or 0, b or 0, rel_tol=1e-4) for a, b in pairs) else mean
 
 
 def comparisons(summary: Summary) -> list[Comparison]:
@@ -59,8 +66,11 @@ def comparisons(summary: Summary) -> list[Comparison]:
     ]
 
 
-def roc_chart(summary: Summary) -> Chart:
+def roc_chart(summary: Summary) -> Chart | None:
+    """None unless both rates are predicted."""
     target, predicted = summary.settings.false_alarm, summary.predicted
+    if predicted.false_alarm is None or predicted.detection is None:
+        return None
     frame = Frame(_false_alarm_axis(target), Axis("Detection probability", 0.0, 1.0))
     chance = np.geomspace(frame.x.low, 1, 80) if frame.x.log else np.array([0.0, 1.0])
     marks = [
@@ -70,7 +80,7 @@ def roc_chart(summary: Summary) -> Chart:
         Mark("dot big", "predicted", frame.dots([predicted.false_alarm], [predicted.detection])),
     ]
     if mean := whole_run(summary):
-        point = frame.dots([mean.false_alarm], [mean.detection])
+        point = frame.dots([mean.false_alarm or 0], [mean.detection or 0])
         marks.append(Mark("dot big mean", "predicted, whole run", point))
     return Chart("Receiver operating characteristic", frame, marks + _measured(frame, summary))
 

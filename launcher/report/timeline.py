@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark, axis_around
+from sensemble.fusion.storage.strips import Strip
+from sensemble.launcher.report.chart import Axis, Chart, Frame, Lanes, Mark, axis_around
 from sensemble.launcher.report.history import Columns, History
 from sensemble.laws import Floats
 from sensemble.results import Summary
@@ -11,9 +12,14 @@ from sensemble.results import Summary
 # In per cent of the chart's width: event numbers any closer would overlap on a phone.
 _FLAG_SPACING = 5.0
 _MOST_EPOCH_LINES = 40
+MOST_LANES = 48
+_SHADES = 4
+_UNITS = (("days", 86_400), ("h", 3_600))
 
 
-def statistic_chart(name: str, columns: Columns, history: History, summary: Summary) -> Chart:
+def statistic_chart(
+    name: str, columns: Columns, strip: Strip | None, history: History, summary: Summary
+) -> Chart:
     x, bounds = _time(columns, summary)
     extremes = [columns.low, columns.high, columns.least_threshold, columns.most_threshold]
     frame = Frame(x, axis_around("Fused statistic", extremes))
@@ -40,7 +46,43 @@ def statistic_chart(name: str, columns: Columns, history: History, summary: Summ
         Mark("threshold", "threshold", threshold),
     ]
     flags = _flags(columns, history) if summary.seed is None else []
-    return Chart(name, frame, marks, flags)
+    return Chart(name, frame, marks, flags, _lanes(strip, columns, summary) if strip else None)
+
+
+def _lanes(strip: Strip, columns: Columns, summary: Summary) -> Lanes | None:
+    """One for each sensor that reported, darker where its reports were higher."""
+    means = strip.means
+    named = [
+        (n.name, rank)
+        for k, n in enumerate(summary.nodes)
+        if (rank := k if n.rank is None else n.rank) < len(means)
+    ]
+    heard = [(name, means[rank]) for name, rank in named if not np.isnan(means[rank]).all()]
+    if not heard:
+        return None
+    names, rows = zip(*heard[:MOST_LANES], strict=True)
+    levels = np.array(rows)
+    if strip.width > 1:  # a mean of many reports is never near either end
+        usual, most = np.nanmedian(levels), np.nanmax(levels)
+        levels = (levels - usual) / (most - usual or 1.0)
+    shades = np.where(np.isnan(levels), -1, np.rint(np.clip(levels, 0, 1) * _SHADES))
+    bounds = strip.first + strip.width * np.arange(levels.shape[1] + 1.0)
+    places = 10 * Axis("", columns.first, columns.stop).place(bounds)
+    labels = {-1: "no report", 1: "raised", _SHADES: "fired" if strip.width == 1 else "highest"}
+    marks = [
+        Mark(
+            f"shade-{shade}" if shade > 0 else "undecided",
+            labels.get(shade, ""),
+            "".join(
+                f"M{left:.1f} {lane}.1h{right - left:.1f}v.8H{left:.1f}z"
+                for lane, row in enumerate(shades)
+                for left, right in zip(*_stretches(row == shade, places), strict=True)
+                if right > left
+            ),
+        )
+        for shade in (-1, *range(1, _SHADES + 1))
+    ]
+    return Lanes(names, [mark for mark in marks if mark.path])
 
 
 def alarm_chart(columns: Columns, summary: Summary) -> Chart:
@@ -58,7 +100,10 @@ def _time(columns: Columns, summary: Summary) -> tuple[Axis, Floats]:
     if summary.seed is not None:
         return Axis("Window", columns.first, columns.stop, whole=True), columns.bounds * 1.0
     bounds = columns.bounds * summary.settings.window_seconds
-    return Axis("Time (s)", float(bounds[0]), float(bounds[-1])), bounds
+    span = bounds[-1] - bounds[0]
+    unit, seconds = next((each for each in _UNITS if span > 5 * each[1]), ("s", 1))
+    bounds = bounds / seconds
+    return Axis(f"Time ({unit})", float(bounds[0]), float(bounds[-1])), bounds
 
 
 def _statistic(frame: Frame, columns: Columns, bounds: Floats) -> list[Mark]:
@@ -86,12 +131,14 @@ def _epochs(frame: Frame, columns: Columns, bounds: Floats) -> Mark:
 
 def _flags(columns: Columns, history: History) -> list[tuple[float, str]]:
     flags: list[tuple[float, str]] = []
-    for event in history.events:
-        middle = (max(event.first, columns.first) + min(event.last + 1, columns.stop)) / 2
+    for number, event in history.events:
+        middle = (
+            max(event.first_window, columns.first) + min(event.last_window + 1, columns.stop)
+        ) / 2
         place = 100 * (middle - columns.first) / (columns.stop - columns.first)
-        label = str(event.number)
+        label = str(number)
         room = _FLAG_SPACING * max(len(label) * 0.7, 1)
-        inside = event.last >= columns.first and event.first < columns.stop
+        inside = event.last_window >= columns.first and event.first_window < columns.stop
         if inside and (not flags or place - flags[-1][0] >= room):
             flags.append((round(place, 2), label))
     return flags

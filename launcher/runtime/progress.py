@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from sensemble.fusion.storage.updates import Decided, EventNews, Update
 from sensemble.fusion.storage.warnings import Warnings
-from sensemble.launcher.wording import printable
+from sensemble.launcher.wording import printable, readable_utc
 from sensemble.protocol.machine import Note
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ class Display:
 
     def event(self, record: dict[str, Any]) -> None:
         if record["event"] == "start":
-            self.say(Note(f"event at {record['start_s']:.10g} s"))
+            when = f" ({readable_utc(utc)} UTC)" if (utc := record.get("start_utc")) else ""
+            self.say(Note(f"event at {record['start_s']:.10g} s{when}"))
 
     def reach(self, windows: int) -> None:
         text = f"decided {windows:,}{f' of {self._windows:,}' if self._windows else ''} windows"

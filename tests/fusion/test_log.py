@@ -4,7 +4,7 @@ import os
 import pytest
 
 from sensemble.errors import InputError, RunError
-from sensemble.fusion.storage.log import DecisionLog, read_decisions
+from sensemble.fusion.storage.log import read_decisions
 from sensemble.protocol.messages import FUSION
 from tests.support.network import Paced, drawn, simulate
 
@@ -42,4 +42,4 @@ def test_a_damaged_row_is_named_and_nothing_is_lost(tmp_path):
 def test_a_full_disk_is_a_clear_error(tmp_path):
     (tmp_path / "events.csv").symlink_to("/dev/full")
     with pytest.raises(RunError, match=r"cannot write .*events\.csv: No space left on device"):
-        DecisionLog(tmp_path)
+        simulate(drawn(4), 20, tmp_path)

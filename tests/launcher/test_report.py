@@ -11,7 +11,8 @@ import pytest
 from scipy import stats
 
 from sensemble import InputError, allocate, build_scenario, roc
-from sensemble.fusion.storage.log import DECISIONS_HEADER, EVENTS_HEADER
+from sensemble.fusion.storage.event_log import EVENTS_HEADER
+from sensemble.fusion.storage.log import DECISIONS_HEADER
 from sensemble.launcher.report import write_report
 from sensemble.launcher.report.chart import Axis
 from sensemble.launcher.report.history import read_history
@@ -90,7 +91,7 @@ def rewrite_logs(folder, windows, alarms=(), undecided=(), padding=0):
     zeros = "0" * padding
     rows = "".join(f"{w},{2.0 * w}{zeros},{end}\n" for w, end in enumerate(ends))
     (folder / "decisions.csv").write_text(DECISIONS_HEADER + rows)
-    events = "".join(f"{2.0 * w}{zeros},{2.0 * w + 2},{w},{w},1,9.0\n" for w in sorted(alarms))
+    events = "".join(f"{2.0 * w}{zeros},{2.0 * w + 2},{w},{w},1,9.0,,,,\n" for w in sorted(alarms))
     (folder / "events.csv").write_text(EVENTS_HEADER + events)
     counts = {"windows": windows, "alarms": len(alarms), "undecided": len(undecided)}
     edit(folder, lambda summary: summary["measured"].update(counts))
@@ -150,7 +151,7 @@ def test_one_alarm_and_one_gap_stay_visible_in_a_long_run(folder):
     page = Page(write_report(folder))
     assert page.paths("event-bar")[0].startswith("M750.0 ")
     assert page.paths("undecided")[0].startswith("M250.0 ")
-    assert "1 180,000 180,002 1 9 1970-01-04 02:00:00.000" in page.text
+    assert "1 1970-01-04 02:00:00.000 02:00:02.000 180,000 180,002 1 9" in page.text
 
 
 def test_memory_and_size_do_not_grow_with_windows_or_events(folder):
@@ -256,7 +257,7 @@ DAMAGE = [
     ("decisions.csv", lambda data: data.replace(b"\n7,", b"\nx,"), "line 9"),
     ("decisions.csv", lambda data: re.sub(rb"\n7,7.0,[^,]*", b"\n7,7,inf", data), "line 9"),
     ("events.csv", lambda data: data.replace(b",", b"\t"), "line 1: is not the header"),
-    ("events.csv", lambda data: data + b"0,1,5,9999,1,2\n", "is not an event of this run"),
+    ("events.csv", lambda data: data + b"0,1,5,9999,1,2,,,,\n", "is not an event of this run"),
     ("events.csv", lambda data: data[: data.index(b"\n") + 1], "holds 0 alarms"),
 ]
 

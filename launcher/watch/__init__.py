@@ -1,0 +1,1 @@
+"""Watching a running network: `sensemble status`, and the server behind `--serve`."""
