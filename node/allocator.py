@@ -39,7 +39,7 @@ class Allocator:
     def _for_field(self, sender: Transmitter) -> Transmitter:
         """A real sensor's edges also allow for drift, and for a signal that few others hear."""
         config, settings, law = self.config, self.config.settings, sender.law
-        if not (config.sensor.recording and scheme_of(settings).trims(sender)):
+        if sender.code or not (config.sensor.recording and scheme_of(settings).trims(sender)):
             return sender
         if isinstance(law, ScoreLaw):
             live = config.sensor.recording.live

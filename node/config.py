@@ -1,6 +1,6 @@
 """All that a node is told before it starts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from sensemble.settings import Sensor, Settings
 
@@ -16,3 +16,4 @@ class NodeConfig:
     pace: float | None = None  # real seconds per window
     # How long to wait at the start for a neighbour that has never answered. None is for ever.
     patience: float | None = None
+    secret: str = field(default="", repr=False, compare=False)  # seeds its masks; its own key
