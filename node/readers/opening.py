@@ -87,7 +87,7 @@ def reading_of(*streams: Stream, recording: Recording | None = None) -> Reading:
 def _by_channel(recording: Recording, files: list[Recording], warn: Warn) -> list[list[Recording]]:
     """For each channel of the sensor, the files that hold it."""
     held: dict[Recording, tuple[str, ...]] = {}
-    for file, stream in _opened([replace(f, channel=0) for f in files], lambda text: None):
+    for file, stream in _opened([replace(f, channel=0) for f in files], warn, aloud=False):
         held[file], seismic = stream.metadata.channels, stream.metadata.seismic
         # Only seismic files hold one component each, of which a single one may be wanted.
         if not seismic and not may_be_several(recording.channel):
@@ -110,12 +110,12 @@ def _joined(files: list[Recording], warn: Warn) -> Stream:
     return series(parts, partial(_open, warn=warn), warn)
 
 
-def _opened(files: list[Recording], warn: Warn) -> Iterator[tuple[Recording, Stream]]:
+def _opened(files: list[Recording], warn: Warn, aloud: bool = True) -> Iterator[tuple[Recording, Stream]]:
     """Each in turn. A recorder whose battery failed leaves an empty file, which is passed over."""
     empty = 0
     for file in files:
         try:
-            stream = _open(file, warn)
+            stream = _open(file, warn if aloud else lambda text: None)
         except InputError as error:
             if not str(error).endswith(_NO_SAMPLES) or (empty := empty + 1) == len(files):
                 raise

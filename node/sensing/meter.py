@@ -36,14 +36,14 @@ class Gauge:
 
     def scaled(self, chunk: Chunk) -> Chunk:
         """The chunk in double precision, and in the file's own unit unless that is extreme."""
-        samples = chunk.samples.astype(np.complex128 if chunk.samples.dtype.kind == "c" else float)
+        samples = np.asarray(chunk.samples, complex if chunk.samples.dtype.kind == "c" else float)
         if self._factor is None:
             sizes = np.abs(samples[np.isfinite(samples) & (samples != 0)])
             if len(sizes):
                 exponent = max(math.frexp(np.quantile(sizes, 0.5, method="lower"))[1], -1000)
                 self._factor = 2.0**-exponent if abs(exponent) > _WIDEST_EXPONENT else 1.0
         if self._factor not in (None, 1.0):
-            samples *= self._factor
+            samples = samples * self._factor
         return Chunk(chunk.index, samples)
 
     def dropout(self, kind: Dropout, seconds: float) -> None:

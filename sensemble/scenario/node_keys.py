@@ -72,8 +72,8 @@ def _moment(value: Any) -> Moment:
     if hasattr(value, "ns") and hasattr(value, "datetime"):  # ObsPy's UTCDateTime
         value = value.datetime.replace(tzinfo=UTC)
     elif isinstance(value, np.datetime64):
-        value = value.astype("datetime64[us]").item()
-    elif isinstance(value, str):
+        value = f"{value.astype('datetime64[us]')}Z"  # NumPy has no zones, and means UTC
+    if isinstance(value, str):
         value = _spelt_moment(value.strip())
     if isinstance(value, datetime):
         return datetime.fromisoformat(value.isoformat())  # plain, whatever its subclass

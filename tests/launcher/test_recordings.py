@@ -193,7 +193,7 @@ def test_a_file_in_several_traces_is_read_whole(detect, tmp_path):
 def test_without_a_quiet_stretch_the_noise_is_estimated_and_the_run_says_so(detect):
     result = detect(channel(1, [(0, 80)]), channel(2, [(0, 80)]), defaults={})
     assert result.events == [(0, 80)]
-    assert "node a: no quiet stretch was given" in result.stderr
+    assert "nodes a, b: no quiet stretch was given" in result.stderr
     assert result.nodes["a"]["fit"]["estimated"]
 
 
