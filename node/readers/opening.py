@@ -110,7 +110,9 @@ def _joined(files: list[Recording], warn: Warn) -> Stream:
     return series(parts, partial(_open, warn=warn), warn)
 
 
-def _opened(files: list[Recording], warn: Warn, aloud: bool = True) -> Iterator[tuple[Recording, Stream]]:
+def _opened(
+    files: list[Recording], warn: Warn, aloud: bool = True
+) -> Iterator[tuple[Recording, Stream]]:
     """Each in turn. A recorder whose battery failed leaves an empty file, which is passed over."""
     empty = 0
     for file in files:

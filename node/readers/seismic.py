@@ -33,7 +33,7 @@ class SeismicStream:
 
     @property
     def start(self) -> float:
-        return self.segments[0].start_ns / 1e9
+        return self.segments[0].start_ns / 10**9
 
     @property
     def absolute(self) -> bool:

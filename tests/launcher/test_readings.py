@@ -85,7 +85,8 @@ def test_files_of_one_name_in_several_folders_all_travel(tmp_path):
 def wfdisc(tmp_path, folder):
     row = (
         f"{'A':6} {'bhz':8} {NOON:17.5f} {1:8} {-1:8} {2024073:8} {NOON + 2:17.5f} {3:8} "
-        f"{1:11.7f} {1:16.6f} {1:16.6f} {'-':6} - s4 - {folder:64} {'a.w':32} {0:10} {-1:8} {'-':17}"
+        f"{1:11.7f} {1:16.6f} {1:16.6f} {'-':6} - s4 - "
+        f"{folder:64} {'a.w':32} {0:10} {-1:8} {'-':17}"
     )
     for name in ("tables", "w"):
         (tmp_path / name).mkdir()

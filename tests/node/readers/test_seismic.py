@@ -174,12 +174,12 @@ def test_an_honest_long_gap_stays(path, first, days):
     assert [chunk.index for chunk in chunks] == [0, first + days * 86_400 * 50]
 
 
-@pytest.mark.parametrize("stamped_at", [50, 100])
+@pytest.mark.parametrize("stamped_at", [50, 62.5])
 def test_a_true_rate_overrules_the_header_whichever_the_dates_follow(read, path, stamped_at):
     parts = [trace(at, at + 100, late=at / stamped_at - at / 50) for at in range(0, 1000, 100)]
     path.write_bytes(b"".join(map(records, parts)))
-    got = read(path, true_sample_rate=100)
-    assert (got.rate, got.warnings) == (100, "")
+    got = read(path, true_sample_rate=62.5)
+    assert (got.rate, got.warnings) == (62.5, "")
     assert_array_equal(got.samples, COUNTS[:1000])
 
 

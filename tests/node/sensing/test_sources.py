@@ -31,7 +31,9 @@ def energies(samples):
 
 
 def trace(samples, late=0, channel="HHZ"):
-    return obspy.Trace(samples, {"sampling_rate": 100, "starttime": UNIX + late, "channel": channel})
+    return obspy.Trace(
+        samples, {"sampling_rate": 100, "starttime": UNIX + late, "channel": channel}
+    )
 
 
 @pytest.mark.parametrize("kind", ["f8", ">f4", "i2", "u8"])
