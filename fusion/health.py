@@ -142,7 +142,7 @@ class Watch:
         """Return the sensors that these windows show to be loud."""
         if not (self._lasting and decisions.reporters):
             return []
-        loud = self._loudness.listen(decisions, self._timeout, now)
+        loud = self._loudness.listen(decisions, now)
         # A window's number is new to the node even after a restart of this process.
         self._requests |= dict.fromkeys(loud, decisions.stop)
         return loud

@@ -11,10 +11,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from sensemble.decision.field import masses_of
 from sensemble.decision.quantizer import Cells
 from sensemble.decision.rule import Contribution
 from sensemble.fusion.judge import Decisions
-from sensemble.protocol.messages import Announcement
+from sensemble.fusion.rest import can_rest
+from sensemble.protocol.messages import Announcement, MeasuredLaw
 
 # A suspect's score rises by 1 with each high cell and falls by this with any other, so it needs
 # more than four high cells in five.
@@ -31,15 +33,20 @@ _FEW_WITNESSES = 4
 _TRIALS_APART = 10
 
 
+# The lowest high cell, and the mean and the standard deviation of the cells under noise.
+_Noise = tuple[int, float, float]
+
+
 def calibration_of(announced: Announcement) -> object:
     """A value that changes whenever the node has learnt its noise anew."""
     return announced.incarnation, announced.law, announced.fit
 
 
 @lru_cache(maxsize=1_024)
-def _noise(part: Contribution) -> tuple[int, float, float]:
-    """The lowest high cell, and the mean and the standard deviation of the cells under noise."""
-    masses = part.term.masses[0]
+def _noise(part: Contribution, measured: MeasuredLaw | None, hold: int) -> _Noise:
+    # The rule's own masses are those of held cells, and measured ones follow what is reported.
+    below = np.cumsum(part.term.masses[0][:-1]) ** (1 / hold)
+    masses = masses_of(np.array(measured.tails) if measured else 1 - below)
     cells = np.arange(len(masses))
     mean = float(masses @ cells)
     deviation = math.sqrt(max(float(masses @ (cells - mean) ** 2), 1e-6))
@@ -57,8 +64,8 @@ class _Record:
     windows: int = 0
     stop: int = 0  # of its latest report
 
-    def add(self, cells: Cells, part: Contribution, stop: int, span: int) -> None:
-        high, mean, deviation = _noise(part)
+    def add(self, cells: Cells, noise: _Noise, stop: int, span: int) -> None:
+        high, mean, deviation = noise
         walk = np.cumsum(np.where(cells >= high, 1, -_FALL))
         self.score = min(int(walk[-1]) + max(self.score, -int(walk.min())), span)
         self.windows, self.stop = self.windows + len(cells), stop
@@ -74,7 +81,7 @@ class Loudness:
         self._records: dict[int, _Record] = {}
         self._next_trial_at = -math.inf
 
-    def listen(self, decisions: Decisions, timeout: float, now: float) -> list[int]:
+    def listen(self, decisions: Decisions, now: float) -> list[int]:
         """Take in the cells of these windows, and return the sensors that are newly found loud."""
         plan, records = decisions.plan, self._records
         span = max(round(_SUSPECT_SECONDS / plan.window_seconds), _FEWEST_WINDOWS)
@@ -84,7 +91,8 @@ class Loudness:
             calibration, old = calibration_of(plan.members[rank]), records.get(rank)
             if not old or old.calibration != calibration or old.stop < decisions.first - span:
                 records[rank] = _Record(calibration)
-            records[rank].add(cells, part, decisions.stop, span)
+            noise = _noise(part, plan.members[rank].measured, plan.hold)
+            records[rank].add(cells, noise, decisions.stop, span)
         loud = []
         for rank in dict.fromkeys((*decisions.reporters, *self.on_trial)):
             if rank not in records or records[rank].score < span:
@@ -99,8 +107,8 @@ class Loudness:
                 self.on_trial.pop(rank, None)
                 if sum(level > _HEARS for level in levels) < 1 + (len(levels) > _FEW_WITNESSES):
                     loud.append(rank)
-            elif plan.sleepers and now >= self._next_trial_at:
-                seconds = timeout + span / 2 * plan.window_seconds
+            elif plan.sleepers and can_rest(plan.settings) and now >= self._next_trial_at:
+                seconds = plan.settings.timeout + span / 2 * plan.window_seconds
                 self.on_trial[rank] = now + seconds
                 self._next_trial_at = now + _TRIALS_APART * seconds
         for rank in loud:

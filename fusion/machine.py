@@ -10,7 +10,6 @@ from sensemble.fusion.judge import Decisions, Judge
 from sensemble.fusion.ledger import Account, Batch
 from sensemble.fusion.membership import Member, Roster
 from sensemble.fusion.plan import Plan
-from sensemble.fusion.rest import resting_at
 from sensemble.fusion.schedule import Schedule
 from sensemble.fusion.states import TRANSITIONS, State, Trigger
 from sensemble.protocol.codec import Refused
@@ -229,10 +228,9 @@ class FusionMachine(Machine[Decisions]):
 
     def _rest(self, plan: Plan, statuses: dict[int, Status]) -> bool:
         """Ask the right nodes to rest in the next window. Return whether the plan suits it."""
-        resting = resting_at(self._schedule.ledger.granted, plan, statuses, self.config.settings)
+        resting = self._schedule.resting(plan, statuses)
         if resting is None:
             return False
-        resting |= self._watch.unfit(plan) & statuses.keys() & {*plan.transmitters}
         for rank in statuses:
             if self.members[rank].resting != (rank in resting):
                 self.members[rank].resting, self._changed = rank in resting, True

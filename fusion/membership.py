@@ -105,7 +105,7 @@ def _coherent(node: Announcement, settings: Settings) -> bool:
         node.bits == len(node.edges).bit_length()
         and all(low <= high for low, high in pairwise(node.edges))
         and (node.law is not None or not node.bits)
-        and (measured is None or len(measured.tails) == len(node.edges))
+        and (measured is None or len(measured.tails) == len(measured.held_tails) == len(node.edges))
         and all(1e-150 < value < 1e150 for value in scales)
         and max(node.gain, node.power) < 1e50
         and scheme_of(settings).coherent(

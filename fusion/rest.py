@@ -1,7 +1,8 @@
 """Which nodes should bid for no power, so that a sleeping node can take their place.
 
 A transmitter rests from the start of a long gap to its end. For files the choice waits until
-every node has read far enough, so that it does not depend on timing.
+every node has read far enough, so that it does not depend on timing. After a fault, what is
+left of a gap no longer shows how long it was, so any gap that leaves no reporter will do.
 """
 
 from collections.abc import Mapping
@@ -19,8 +20,13 @@ def gap_at(status: Status, window: int) -> tuple[int, int] | None:
     return next((gap for gap in status.gaps if gap[1] > window), None)
 
 
+def can_rest(settings: Settings) -> bool:
+    """Whether one node's rest gives the others more power."""
+    return not registry.find("solver", settings.solver).equal_shares
+
+
 def resting_at(
-    window: int, plan: Plan, statuses: Mapping[int, Status], settings: Settings
+    window: int, plan: Plan, statuses: Mapping[int, Status], settings: Settings, disturbed: bool
 ) -> set[int] | None:
     """Who should rest in this window; None if it is too early to say."""
     if any(status.horizon <= window for status in statuses.values()):
@@ -33,8 +39,10 @@ def resting_at(
     resting = absent.keys() & plan.resting
     leaving = absent.keys() & plan.transmitters
     sleepers = statuses.keys() & plan.sleepers
-    if not (leaving and sleepers) or registry.find("solver", settings.solver).equal_shares:
+    if not (leaving and sleepers and can_rest(settings)):
         return resting
+    if disturbed and leaving == statuses.keys() & plan.transmitters:
+        return resting | leaving if any(statuses[r].end > window for r in sleepers) else resting
     # A node reads only a backlog ahead, and its horizon is rounded down to whole bytes.
     later = window + min(_LONG_GAP, settings.backlog - 7)
     if any(s.wall_time is None and s.horizon < later for s in statuses.values()):

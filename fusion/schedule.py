@@ -11,6 +11,7 @@ from sensemble.fusion.judge import Reports
 from sensemble.fusion.ledger import Batch, Ledger
 from sensemble.fusion.membership import Member, beyond_budget
 from sensemble.fusion.plan import Plan
+from sensemble.fusion.rest import can_rest, resting_at
 from sensemble.fusion.waiting import Waiting, lacks_until
 from sensemble.protocol.liveness import heartbeat_interval
 from sensemble.protocol.messages import NEVER, Status
@@ -33,6 +34,7 @@ class Schedule:
         self.waiting = Waiting(members, start.missed)
         self._abandoned: list[int] = []  # nodes whose last windows the run has ended without
         self._rewound_to = -1
+        self._disturbed_at = start.decided or -1  # the first window after the latest fault
         self._retry_at = self._wake_at = -math.inf
 
     @property
@@ -118,6 +120,14 @@ class Schedule:
             and now >= unsettled_since + _URGENT_PAUSE * self._config.settings.timeout
         )
 
+    def resting(self, plan: Plan, statuses: Statuses) -> set[int] | None:
+        """Who should rest in the next window; None if it is too early to say."""
+        window = self.ledger.granted
+        disturbed = window == self._disturbed_at or not self._is_whole(plan, statuses)
+        resting = resting_at(window, plan, statuses, self._config.settings, disturbed)
+        unfit = self._watch.unfit(plan) & statuses.keys() & plan.senders.keys()
+        return None if resting is None else resting | unfit
+
     def open(self, plan: Plan, statuses: Statuses, current: bool, now: float) -> Batch | None:
         """The next batch, if there is one. `current` says that no other plan is on its way."""
         ledger = self.ledger
@@ -125,12 +135,14 @@ class Schedule:
         if upcoming is None:
             return None
         stop, reporters = upcoming
+        whole = self._is_whole(plan, statuses)
         if not reporters:
             # Sleepers are not woken for a short gap, nor when even the whole budget buys no bit.
-            groups = {member.agreement.id for member in plan.members.values()}
-            whole = len(groups) == 1 and len(statuses) == len(self._members)
-            excused = plan.sleepers if current and (whole or plan.transmitters) else ()
-            stop = self._undecided_until(range(ledger.granted, stop), plan, excused, now)
+            excused = (current and whole) or not can_rest(self._config.settings)
+            windows = range(ledger.granted, stop)
+            stop = self._undecided_until(windows, plan, plan.sleepers if excused else (), now)
+        if not whole:
+            self._disturbed_at = stop
         return ledger.open(stop, plan, reporters) if stop > ledger.granted else None
 
     def take(self, now: float) -> Reports | None:
@@ -145,8 +157,12 @@ class Schedule:
         self.ledger = Ledger(stop)
         if stop == self._rewound_to:  # a node that keeps refusing is not asked at full speed
             self._retry_at = now + heartbeat_interval(self._config.settings.timeout)
-        self._rewound_to = stop
+        self._rewound_to = self._disturbed_at = stop
         return replace(reports, stop=stop) if stop > reports.first else None
+
+    def _is_whole(self, plan: Plan, statuses: Statuses) -> bool:
+        groups = {member.agreement.id for member in plan.members.values()}
+        return len(groups) == 1 and len(statuses) == len(self._members)
 
     def _reach(self, statuses: Statuses) -> int:
         return min(self.limit, max((status.end for status in statuses.values()), default=0))

@@ -55,8 +55,8 @@ class Waiting:
             self._given_up.discard(rank)
             self._window = -1 if rank in self._awaited else self._window
         if (windows := self._doubts.pop(rank, 0)) and member.status:
-            if member.live and not (member.status.allocation or member.announcement):
-                self.blamed.discard(rank)  # it has only just started, so it held nothing
+            if member.live and member.status.present is None:
+                self.blamed.discard(rank)  # it has yet to calibrate, so it held nothing
             else:
                 self._missed += windows
 

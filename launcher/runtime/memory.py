@@ -10,6 +10,7 @@ from sensemble.errors import InputError
 from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.storage.recorder import Recorder
 from sensemble.launcher.runtime.roles import Roles
+from sensemble.node.config import NodeConfig
 from sensemble.node.machine import NodeMachine
 from sensemble.node.sensing.requests import perform, source_for
 from sensemble.node.sensing.source import Source
@@ -43,7 +44,7 @@ class MemoryNetwork:
         config = self.roles.nodes[rank]
         node = NodeMachine(config, next(self._serials), self.now, lambda: self.now)
         self.nodes[rank] = self._machines[rank] = node
-        self._sources[rank] = source_for(config, node.warn)
+        self._sources[rank] = self._source(config, node)
         self._woken.add(rank)
 
     def start_fusion(self, recorder: Recorder) -> FusionMachine:
@@ -92,6 +93,9 @@ class MemoryNetwork:
             for rank in list(self.nodes):
                 self.remove(rank)
         return recorder.finish(fusion)
+
+    def _source(self, config: NodeConfig, node: NodeMachine) -> Source:
+        return source_for(config, node.warn)
 
     def _advance(self, rank: int) -> None:
         machine = self._machines[rank]
