@@ -34,6 +34,3 @@ class Checkpoint:
     epoch: int = 0
     origin: float | None = None
     missed: int = 0  # windows that went undecided although a lost node may have held them
-
-
-Progress = Checkpoint

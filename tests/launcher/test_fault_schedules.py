@@ -14,6 +14,7 @@ import tempfile
 import traceback
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,10 @@ SCHEDULES = int(os.environ.get("SENSEMBLE_SCHEDULES", "120"))
 WINDOWS, FAULT_SECONDS, FRAME = 136, 12, 16
 # Each network's quantizers and rules are designed once, so a short run keeps to a few.
 SCHEDULES_PER_NETWORK, NETWORKS_AT_ONCE = 10, 12
-HAVE = lambda role, name: __import__("importlib.util").util.find_spec(
-    "sensemble." + registry._BUILT_IN[role][name]
-)
+
+
+def has_landed(role, name):
+    return find_spec("sensemble." + registry._BUILT_IN[role][name])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,9 @@ def network(number):
     rng = random.Random(number)
     kind, nodes = ["simulated", "recorded", "live"][number % 3], 2 + number % 5
     scheme = ["fitted", "coded", "fitted", "paper"][number % 4]
-    scheme = scheme if HAVE("scheme", scheme) else "fitted"
+    scheme = scheme if has_landed("scheme", scheme) else "fitted"
     solver = rng.choice(["consensus", "consensus", "search", "flood"][: 4 - (scheme == "coded")])
-    solver = solver if HAVE("solver", solver) else "search"
+    solver = solver if has_landed("solver", solver) else "search"
     scenario = drawn(
         nodes,
         number,
@@ -140,7 +142,7 @@ def inflict(run, rng):
     if fault == "fusion" and processes.fusion is None:
         run.start_fusion()
     elif fault == "fusion":
-        processes.remove(FUSION)
+        run.kill_fusion()
         log = run.folder / "decisions.csv"
         os.truncate(log, max(log.stat().st_size - rng.choice([0, 1, 9]), 0))
     if fault == "partition":

@@ -9,6 +9,7 @@ from sensemble.fusion.storage.recorder import Recorder
 from sensemble.launcher.runtime.memory import MemoryNetwork
 from sensemble.launcher.runtime.roles import overridden, roles_of
 from sensemble.node.sensing.requests import perform
+from sensemble.protocol.messages import FUSION
 from tests.support.scripted import ScriptedSource
 
 
@@ -91,7 +92,8 @@ class Testbed(MemoryNetwork):
 
     def _sense(self, rank, node):
         if not self.scripts:
-            return super()._sense(rank, node)
+            super()._sense(rank, node)
+            return
         waited = self._requests.pop(rank, None)
         if request := waited or node.next_request():
             source = self._sources[rank]
@@ -119,7 +121,7 @@ class Paced:
         fusion_patience=None,
     ):
         roles = roles_of(overridden(scenario, windows, None), pace, patience)
-        fusion = replace(roles.fusion, windows=windows, patience=fusion_patience)
+        fusion = replace(roles.fusion, patience=fusion_patience)
         self.roles = replace(roles, fusion=fusion)
         self.folder, self.cut, self.decisions, self.updates = folder, set(), [], []
         self._wire = wire or (lambda *_: (0.001,))
@@ -144,6 +146,10 @@ class Paced:
 
         self.recorder.store = keep
         self.fusion = self.network.start_fusion(self.recorder)
+
+    def kill_fusion(self):
+        self.network.remove(FUSION)
+        self.recorder.close()
 
     def separate(self, one_side, other_side):
         self.cut |= {pair for a in one_side for b in other_side for pair in ((a, b), (b, a))}
