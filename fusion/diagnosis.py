@@ -87,7 +87,7 @@ def _quorum_warnings(plan: Plan, rule: Rule, needed: tuple[int, int] | None) -> 
     return []
 
 
-def blindness(plan: Plan, rule: Rule, _: object = None) -> list[str]:
+def blindness(plan: Plan, rule: Rule) -> list[str]:
     """One warning, or none."""
     target, detection = plan.settings.false_alarm, rule.point.detection
     if detection >= target + _BLIND * (1 - target) or detection >= 100 * target:

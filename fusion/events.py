@@ -1,49 +1,204 @@
-"""Alarms merged into events, across gaps of a few windows."""
+"""Alarms merged into events, each with the sensors that fired and how likely it is by chance."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sensemble.decision.field import FieldRule, firing_cells
+from sensemble.decision.fused import FusedLaw
+from sensemble.decision.rule import Rule, law_of_sum
+from sensemble.fusion.judge import Decisions
 from sensemble.laws import Floats
+from sensemble.settings import Settings
+
+Windows = NDArray[np.int64]
+_COLUMNS = {"first": int, "last": int, "dated": int, "alarms": int, "peak": float, "chance": float}
+# Nothing is impossible, and a law from transforms knows no tail below their rounding.
+_LEAST_CHANCE, _GRID_NOISE = 1e-300, 1e-14
 
 
-@dataclass(frozen=True, slots=True)
-class Event:
-    first: int
-    last: int  # its last alarmed window
-    alarms: int
-    peak: float  # the greatest fused statistic among them
+class Heard(NamedTuple):
+    """By rank, the first window in which each sensor fired, and in which it heard anything."""
+
+    fired: dict[int, int]
+    faint: dict[int, int]
+
+    def raisers(self, least: int) -> dict[int, int]:
+        """A weak event can be the sum of many sensors, too few of them loud enough to fire."""
+        return self.fired if len(self.fired) >= least else self.faint | self.fired
 
 
-class EventMerger:
-    def __init__(self, merge_gap: int) -> None:
-        self._gap = merge_gap
-        self.open: Event | None = None
+@dataclass(frozen=True, eq=False)
+class Events:
+    """One array for each column."""
 
-    def add(self, first: int, alarms: NDArray[np.bool_], statistics: Floats) -> list[Event]:
+    first: Windows  # its first alarmed window
+    last: Windows
+    dated: Windows  # the median of the windows in which the sensors that raised it fired
+    alarms: Windows
+    peak: Floats  # the greatest fused statistic
+    chance: Floats  # that noise alone reaches the peak in a window; NaN if that is not known
+    heard: list[Heard] | None = None  # for real sensors
+    least: int = 1
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, part: slice) -> "Events":
+        columns = {name: getattr(self, name)[part] for name in _COLUMNS}
+        return replace(self, **columns, heard=self.heard and self.heard[part])
+
+    @property
+    def sensors(self) -> list[tuple[int, ...]]:
+        """The ranks of each event's sensors, in the order in which they fired."""
+        if self.heard is None:
+            return [()] * len(self)
+        raisers = (each.raisers(self.least) for each in self.heard)
+        return [tuple(sorted(sorted(each), key=each.__getitem__)) for each in raisers]
+
+
+def _events(columns: dict[str, Any]) -> Events:
+    arrays: dict[str, Any] = {name: np.array(columns[name], k) for name, k in _COLUMNS.items()}
+    return Events(**arrays)
+
+
+_NONE = _events({name: [] for name in _COLUMNS})
+
+
+class EventFinder:
+    """An alarm belongs to the event before it if it comes within `merge_gap` windows of that.
+
+    It also does if most of the reports that raise it were made before that event's last alarm.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._gap, self._least, self._hold = settings.merge_gap, settings.min_sensors or 1, 1
+        self.open = _NONE  # the one that a later alarm could still extend, if any
+        # By rank, the windows in which it fired and in which it heard anything, while they matter.
+        self._recent: tuple[dict[int, Windows], dict[int, Windows]] = {}, {}
+
+    def saved(self) -> dict[str, Any]:
+        """As JSON, for a finder that is to carry on after a restart."""
+        state = {name: getattr(self.open, name).tolist() for name in _COLUMNS}
+        state["chance"] = [None if math.isnan(chance) else chance for chance in state["chance"]]
+        heard = self.open.heard and [[list(part.items()) for part in h] for h in self.open.heard]
+        return state | {"heard": heard}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        heard = saved["heard"] and [Heard(*map(dict, each)) for each in saved["heard"]]
+        self.open = replace(_events(saved), heard=heard or None, least=self._least)
+
+    def add(self, decisions: Decisions) -> Events:
         """Take the next windows, and return the events that no later alarm can extend."""
+        if not decisions.reporters:
+            return self._completed(_NONE, decisions.stop)
+        fresh = self._runs(decisions.first, decisions.alarms, decisions.statistics)
+        if len(fresh):
+            fresh = replace(fresh, chance=_chances(decisions.rule, fresh.peak))
+        if decisions.plan.real:
+            self._remember(decisions)
+            fresh = self._attributed(fresh) if len(fresh) else fresh
+        return self._completed(fresh, decisions.stop)
+
+    def add_stored(self, first: int, alarms: NDArray[np.bool_], statistics: Floats) -> Events:
+        """The same for rows that were read back, of which no reports are known."""
+        return self._completed(self._runs(first, alarms, statistics), first + len(alarms))
+
+    def close(self) -> Events:
+        events, self.open = self.open, _NONE
+        return events
+
+    def _runs(self, first: int, alarms: NDArray[np.bool_], statistics: Floats) -> Events:
         hits = np.flatnonzero(alarms)
-        events = [self.open] if self.open else []
-        if len(hits):
-            starts = np.concatenate(([0], np.flatnonzero(np.diff(hits) > self._gap + 1) + 1))
-            stops = np.append(starts[1:], len(hits))
-            peaks = np.maximum.reduceat(statistics[hits], starts)
-            columns = first + hits[starts], first + hits[stops - 1], stops - starts, peaks
-            fresh = list(map(Event, *(column.tolist() for column in columns)))
-            if events and fresh[0].first - events[0].last <= self._gap + 1:
-                old, new = events.pop(), fresh[0]
-                fresh[0] = Event(
-                    old.first, new.last, old.alarms + new.alarms, max(old.peak, new.peak)
-                )
-            events += fresh
-        self.open = None
-        if events and first + len(alarms) <= events[-1].last + self._gap + 1:
-            self.open = events.pop()
-        return events
+        if not len(hits):
+            return _NONE
+        starts = np.concatenate(([0], np.flatnonzero(np.diff(hits) > self._gap + 1) + 1))
+        stops = np.append(starts[1:], len(hits))
+        peaks = np.maximum.reduceat(statistics[hits], starts)
+        firsts, lasts = first + hits[starts], first + hits[stops - 1]
+        return Events(firsts, lasts, firsts, stops - starts, peaks, np.full(len(peaks), np.nan))
 
-    def close(self) -> list[Event]:
-        events, self.open = [self.open] if self.open else [], None
-        return events
+    def _remember(self, decisions: Decisions) -> None:
+        self._hold, rule = decisions.plan.hold, decisions.rule
+        firing = firing_cells(rule)
+        faint = [1] * len(firing)
+        if isinstance(rule, FieldRule) and rule.least > 1:
+            faint = [int((votes > 0).argmax()) for votes in rule.votes]
+        for recent, lowest in zip(self._recent, (firing, faint), strict=True):
+            for rank, cells, cell in zip(decisions.reporters, decisions.cells, lowest, strict=True):
+                old = recent.get(rank, _NONE.first)
+                old = old[old >= decisions.first - self._hold - self._gap]
+                recent[rank] = np.append(old, decisions.first + np.flatnonzero(cells >= cell))
 
-from sensemble.fusion.finder import NO_EVENTS, EventFinder, Events  # noqa  # SHIM
+    def _attributed(self, events: Events) -> Events:
+        since = events.first - self._hold + 1
+        dated = []
+        for first, heard in zip(
+            events.first.tolist(), self._heard(since, events.first), strict=True
+        ):
+            windows = sorted(heard.raisers(self._least).values()) or [first]
+            dated.append(windows[len(windows) // 2])
+        if len(self.open) and events.first[0] - self.open.last[0] <= self._gap + 1:
+            since[0] = min(since[0], self.open.last[0] + 1)
+        heard_all = self._heard(since, events.last)
+        return replace(events, dated=np.array(dated), heard=heard_all, least=self._least)
+
+    def _heard(self, since: Windows, until: Windows) -> list[Heard]:
+        found = [Heard({}, {}) for _ in since]
+        for kind, recent in enumerate(self._recent):
+            for rank, windows in recent.items():
+                first = np.append(windows, np.iinfo(np.int64).max)[np.searchsorted(windows, since)]
+                for event in np.flatnonzero(first <= until).tolist():
+                    found[event][kind][rank] = int(first[event])
+        return found
+
+    def _completed(self, fresh: Events, stop: int) -> Events:
+        events = self._merged(self.open, fresh) if len(fresh) else self.open
+        reach = max(self._gap + 1, self._hold - 1)
+        done = len(events) - bool(len(events) and stop <= events.last[-1] + reach)
+        self.open = events[done:]
+        return events[:done]
+
+    def _merged(self, old: Events, fresh: Events) -> Events:
+        first, last, dated, alarms, peak, chance = (
+            np.concatenate((getattr(old, name), getattr(fresh, name))) for name in _COLUMNS
+        )
+        apart = (first[1:] - last[:-1] > self._gap + 1) & (dated[1:] > last[:-1])
+        starts = np.flatnonzero(np.append(True, apart))
+        heard = None
+        if old.heard or fresh.heard:
+            each = [h for e in (old, fresh) for h in e.heard or [Heard({}, {})] * len(e)]
+            heard = [_earliest(each[a:b]) for a, b in pairwise([*starts.tolist(), len(each)])]
+        return Events(
+            first[starts],
+            np.maximum.reduceat(last, starts),
+            dated[starts],
+            np.add.reduceat(alarms, starts),
+            np.maximum.reduceat(peak, starts),
+            np.fmin.reduceat(chance, starts),
+            heard,
+            self._least,
+        )
+
+
+def _earliest(parts: list[Heard]) -> Heard:
+    fired, faint = ({r: w for part in reversed(parts) for r, w in part[k].items()} for k in (0, 1))
+    return Heard(fired, faint)
+
+
+def _chances(rule: Rule, peaks: Floats) -> Floats:
+    law = _law_of(rule)
+    # A peak is one of the law's values, but for rounding. Reaching it is passing the one below.
+    below = np.searchsorted((law.values[1:] + law.values[:-1]) / 2, peaks) - 1
+    tails = np.where(below < 0, 1.0, law.tails[0][below])
+    return np.asarray(np.clip(tails, _LEAST_CHANCE if law.rounding is None else _GRID_NOISE, 1.0))
+
+
+@lru_cache(maxsize=4)
+def _law_of(rule: Rule) -> FusedLaw:
+    return rule.law if isinstance(rule, FieldRule) else law_of_sum(rule.contributions)

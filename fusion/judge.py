@@ -7,12 +7,15 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from sensemble.decision.field import firing_cells, fuse, held
+from sensemble.decision.field import FieldRule, firing_cells, fuse, held
 from sensemble.decision.field_measured import Frequencies
 from sensemble.decision.rule import Rule
 from sensemble.fusion.plan import Plan, Ranks
 from sensemble.laws import Floats
 from sensemble.protocol.bits import Cells
+
+# A sum that noise reaches less often than this may be an event, though it is no alarm.
+_SUSPECT = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,7 @@ class Judge:
         self._recent: dict[int, _Recent] = {}
         self._counts: dict[int, tuple[object, Frequencies]] = {}  # each with what it began from
         self._recount_at = 0
-        self._latest: tuple[Plan, Ranks, Rule] | None = None
+        self._latest: tuple[Plan, Ranks, FieldRule] | None = None
 
     def decide(self, reports: Reports) -> list[Decisions]:
         plan, ranks, count = reports.plan, reports.reporters, reports.stop - reports.first
@@ -114,7 +117,7 @@ class Judge:
             if len(ranks) > 1:  # alone, a sensor cannot be told from what it hears
                 noise = _is_noise(rule, cells[:, part])
                 for frequencies, row, counted in zip(counts, cells[:, part], noise, strict=True):
-                    frequencies.count(row[counted])
+                    frequencies.count(row, counted)
             starts.setdefault(rule, at)
             at = part.stop
         return [
@@ -135,20 +138,23 @@ class Judge:
             self._counts[rank] = source, plan.frequencies(rank)
         return self._counts[rank][1]
 
-    def _rule(self, plan: Plan, ranks: Ranks, counts: Sequence[Frequencies], window: int) -> Rule:
+    def _rule(
+        self, plan: Plan, ranks: Ranks, counts: Sequence[Frequencies], window: int
+    ) -> FieldRule:
         if window >= self._recount_at:
             if [rank for rank, (_, each) in self._counts.items() if each.settle()]:
                 self._latest = None
             fewest = min(each.windows for each in counts)
-            step = 16 if fewest < 512 else 64 if fewest < 8_192 else 256
+            # About every hundredth of what is known: sooner would change nothing.
+            step = 2 ** min(max(fewest.bit_length() - 7, 4), 10)
             self._recount_at = (window // step + 1) * step
         if self._latest is None or self._latest[:2] != (plan, ranks):
             self._latest = plan, ranks, plan.rule_from(ranks, counts)
         return self._latest[2]
 
 
-def _is_noise(rule: Rule, cells: Cells) -> NDArray[np.bool_]:
-    """For each sensor, the windows in which the others do not show an event.
+def _is_noise(rule: FieldRule, cells: Cells) -> NDArray[np.bool_]:
+    """For each sensor, the windows in which the others do not suggest an event.
 
     Counting only those keeps a long event from being learnt as noise. The choice does not look at
     the sensor's own cell, so for independent noise it biases nothing.
@@ -157,4 +163,5 @@ def _is_noise(rule: Rule, cells: Cells) -> NDArray[np.bool_]:
     scores = np.stack([values.take(row) for values, row in zip(terms, cells, strict=True)])
     fired = cells >= np.array(firing_cells(rule))[:, None]
     with_top = scores.sum(axis=0) - scores + np.array([values[-1] for values in terms])[:, None]
-    return np.asarray((with_top <= rule.point.threshold) | (fired.sum(axis=0) == fired))
+    suspect = min(rule.law.point(rule.law.lowest_safe(_SUSPECT)).threshold, rule.point.threshold)
+    return np.asarray((with_top <= suspect) | (fired.sum(axis=0) == fired))

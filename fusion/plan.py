@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from sensemble.decision.field import firing_cell, held_masses, hold_of, masses_of, tails_of
+from sensemble.decision.field import FieldRule, held_masses, hold_of, masses_of, tails_of, votes_of
 from sensemble.decision.field_measured import Frequencies, measured_rule, scored
 from sensemble.decision.field_modelled import rule_for
 from sensemble.decision.rule import Rule
@@ -63,6 +63,7 @@ class Plan:
             and trim in (self._latest[1], self._latest[2].trim)
         ):
             return self._latest[2]
+        rule: Rule
         if self.measured and ranks:
             rule = self.rule_from(ranks, [self.frequencies(rank) for rank in ranks])
         else:
@@ -81,13 +82,15 @@ class Plan:
             sent = np.stack([masses_of(np.array(measured.tails))] * 2)
             received = scheme_of(self.settings).received(sent, sender, self.settings)
             tails = np.maximum(tails, tails_of(held_masses(received, self.hold)[0]))
-        return Frequencies(tails, measured.windows, self.hold)
+        fit = self.members[rank].fit
+        with_events = bool(fit and fit.estimated) and detector_of(self.settings).brief_signals
+        return Frequencies(tails, measured.windows, self.hold, with_events)
 
-    def rule_from(self, ranks: Ranks, counts: Sequence[Frequencies]) -> Rule:
+    def rule_from(self, ranks: Ranks, counts: Sequence[Frequencies]) -> FieldRule:
         parts = []
         for rank, frequencies in zip(ranks, counts, strict=True):
             law, edges = self.senders[rank].law, np.array(self.senders[rank].edges)
-            parts.append(scored(edges, frequencies.tails, firing_cell(law.noise_above(edges))))
+            parts.append(scored(edges, frequencies.tails, votes_of(law.noise_above(edges))))
         return measured_rule(parts, self.settings, self.hold)
 
     def _check_windows(self) -> None:

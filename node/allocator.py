@@ -43,9 +43,7 @@ class Allocator:
             return sender
         if isinstance(law, ScoreLaw):
             live = config.sensor.recording.live
-            edges = measured_edges(
-                sender.bits, len(law.sample), live, settings, config.nodes, self._hold
-            )
+            edges = measured_edges(law, sender.bits, live, settings, config.nodes, self._hold)
         else:
             edges = scheme_of(settings).edges(law.guarded(), sender.bits, self._channel, settings)
             edges = quorate_edges(law, edges, settings, config.nodes, self._hold)

@@ -25,6 +25,8 @@ _SPARES_MEAN, _SPARES_SLOPE = 4, 32
 _SHORTEST_FLAT = 24
 _LONGEST_FLAT = 1 << 14
 _FLAT_SECONDS = 2.0
+# Filters that take more windows than this to settle are worth a warning.
+_LONG_SETTLING = 20
 # A window reports if it has this share of its samples.
 _ENOUGH = 0.9
 # Far above any threshold, yet small enough for its square to stay finite.
@@ -76,7 +78,7 @@ class Plan:
         return max(settling, min(2 * settling, int(self.length * (1 - _ENOUGH) / 2)))
 
     def warn_of_settling(self, warn: Warn) -> None:
-        if self.blank > 2 * self.length:
+        if self.blank > _LONG_SETTLING * self.length:
             warn(
                 f"the filters take {self.blank / self.rate:.3g} s to settle, so the node does not "
                 "report for that long after its start and after any gap"

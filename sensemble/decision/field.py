@@ -7,9 +7,10 @@ so the law of the sum is exact for any number of sensors, the cap included.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 from sensemble.decision.fused import FusedLaw, OperatingPoint, Term
@@ -18,9 +19,14 @@ from sensemble.decision.rule import Contribution, Rule
 from sensemble.laws import Floats
 from sensemble.settings import MAX_HELD_WINDOWS, Settings
 
-# A sensor fires in a cell that its noise reaches at most this often, or else in its top one.
-_FIRING_TAIL = 0.01
+# A sensor fires in a cell that its noise reaches at most this often, or else in its top one. That
+# is two votes towards `min_sensors`. A faint signal at many sensors counts too: a cell that noise
+# reaches at most as often as the second value is one vote.
+_FIRING_TAIL, _FAINT_TAIL = 0.016, 0.051
 _LATTICE_POINTS, _POINTS_PER_SENSOR = 1_024, 16
+
+
+Votes = NDArray[np.intp]  # of each cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +36,7 @@ class Scored:
     edges: Floats
     scores: Floats
     masses: Floats
-    firing: int
+    votes: Votes
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +46,7 @@ class FieldRule(Rule):
     law: FusedLaw
     hold: int
     least: int  # sensors that must have fired
-    firing: tuple[int, ...]
+    votes: tuple[Votes, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,43 +73,40 @@ class Sum:
             )
             for part in self.parts
         )
-        firing = tuple(part.firing for part in self.parts)
-        return FieldRule(trim, contributions, point, self.law, hold, self.least, firing)
+        votes = tuple(part.votes for part in self.parts)
+        return FieldRule(trim, contributions, point, self.law, hold, self.least, votes)
 
 
 def summed(parts: Sequence[Scored], least: int) -> Sum:
     points = max(_LATTICE_POINTS, _POINTS_PER_SENSOR * len(parts))
     step = sum(float(part.scores[-1]) for part in parts) / points or 1.0
     places = [np.rint(part.scores / step).astype(np.intp) for part in parts]
-    # The chance of each sum, by hypothesis and by how many have fired, counted up to `least`.
-    counted = least if least > 1 else 0
-    table = np.zeros((2, counted + 1, 1))
+    # The chance of each sum, by hypothesis and by its votes, counted up to those needed.
+    needed = 2 * least if least > 1 else 0
+    table = np.zeros((2, needed + 1, 1))
     table[:, 0] = 1.0
     for part, shifts in zip(parts, places, strict=True):
-        table = _added(table, part, shifts, counted)
-    # No sum below that of the cheapest `least` firings can pass the cap.
-    firings = sorted(int(shifts[part.firing]) for part, shifts in zip(parts, places, strict=True))
-    masses = np.pad(table[:, counted], ((0, 0), (0, 1)))
-    start = max(sum(firings[:counted]) - 1, 0)
+        table = _added(table, part, shifts)
+    # No sum below that of the cheapest votes can pass the cap.
+    prices = [
+        np.min(s[p.votes > 0] / p.votes[p.votes > 0]) for p, s in zip(parts, places, strict=True)
+    ]
+    start = max(math.floor(np.sort(np.repeat(prices, 2))[:needed].sum()) - 1, 0)
+    masses = np.pad(table[:, needed], ((0, 0), (0, 1)))
     tails = np.cumsum(masses[:, :start:-1], axis=1)[:, ::-1]
     law = FusedLaw(step * np.arange(start, start + tails.shape[1]), tails)
-    rounded = (
-        Scored(part.edges, step * shifts, part.masses, part.firing)
-        for part, shifts in zip(parts, places, strict=True)
-    )
+    rounded = (replace(part, scores=step * s) for part, s in zip(parts, places, strict=True))
     return Sum(tuple(rounded), law, least)
 
 
-def _added(table: Floats, part: Scored, shifts: np.ndarray, counted: int) -> Floats:
-    length = table.shape[2]
-    grown = np.zeros((2, counted + 1, length + int(shifts[-1])))
-    fired = table
-    if counted:
-        fired = np.concatenate((np.zeros_like(table[:, :1]), table[:, :-1]), axis=1)
-        fired[:, -1] += table[:, -1]
-    for cell, shift in enumerate(shifts.tolist()):
-        source = fired if cell >= part.firing else table
-        grown[:, :, shift : shift + length] += source * part.masses[:, cell, None, None]
+def _added(table: Floats, part: Scored, shifts: NDArray[np.intp]) -> Floats:
+    _, rows, length = table.shape
+    grown = np.zeros((2, rows, length + int(shifts[-1])))
+    for shift, votes, mass in zip(shifts.tolist(), part.votes.tolist(), part.masses.T, strict=True):
+        moved, place = table * mass[:, None, None], grown[:, :, shift : shift + length]
+        short = max(rows - 1 - votes, 0)  # the rows that still lack votes after these
+        place[:, votes : votes + short] += moved[:, :short]
+        place[:, -1] += moved[:, short:].sum(axis=1)
     return grown
 
 
@@ -113,8 +116,9 @@ def fuse(rule: Rule, cells: Sequence[Cells] | Cells, windows: int) -> Floats:
     for part, sent in zip(rule.contributions, cells, strict=True):
         statistics += part.term.values.take(sent)
     if isinstance(rule, FieldRule) and rule.least > 1:
-        fired = sum((sent >= cell for sent, cell in zip(cells, rule.firing, strict=True)), 0)
-        np.minimum(statistics, rule.point.threshold, statistics, where=fired < rule.least)
+        passing = np.flatnonzero(statistics > rule.point.threshold)
+        votes = sum(each.take(sent[passing]) for each, sent in zip(rule.votes, cells, strict=True))
+        statistics[passing[votes < 2 * rule.least]] = rule.point.threshold
     return statistics
 
 
@@ -151,14 +155,17 @@ def masses_of(tails: Floats) -> Floats:
     return np.asarray(np.maximum(-np.diff(tails, prepend=1.0, append=0.0), 0.0))
 
 
-def firing_cell(noise_tails: Floats) -> int:
-    return min(1 + int(np.count_nonzero(noise_tails > _FIRING_TAIL)), len(noise_tails))
+def votes_of(noise_tails: Floats) -> Votes:
+    """From how often noise passes each edge in one window."""
+    votes = (noise_tails <= _FAINT_TAIL).astype(np.intp) + (noise_tails <= _FIRING_TAIL)
+    return np.concatenate(([0], votes[:-1], [2]))
 
 
-def firing_cells(rule: Rule) -> Sequence[int]:
+def firing_cells(rule: Rule) -> list[int]:
+    """For each transmitter, the lowest cell in which it has fired."""
     if isinstance(rule, FieldRule):
-        return rule.firing
-    return [firing_cell(tails_of(part.term.masses[0])) for part in rule.contributions]
+        return [int(votes.argmax()) for votes in rule.votes]
+    return [int(votes_of(tails_of(p.term.masses[0])).argmax()) for p in rule.contributions]
 
 
 def tail_for(sensors: int, nodes: int, target: float) -> float:

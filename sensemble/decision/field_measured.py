@@ -11,42 +11,51 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sensemble.decision.field import FieldRule, Scored, held, masses_of, summed, tail_for
+from sensemble.decision.field import FieldRule, Scored, Votes, held, masses_of, summed, tail_for
+from sensemble.detectors.measured import ScoreLaw
 from sensemble.laws import Floats
 from sensemble.settings import Settings
 
 # The upper tails of the edges of one and two bits; more bits fill in between the last two here.
-_TAILS = {1: (0.02,), 2: (0.1, 0.03, 0.008)}
+_TAILS = {1: (0.02,), 2: (0.1, 0.04, 0.015)}
 _COMMONEST, _RAREST = 0.25, 0.002
-# A top cell is made rarer only while this many windows of noise would still reach it.
-_FEWEST_AT_TOP = 4
+_WINDOWS_PER_TRANSIENT = 2
 # A live sensor will soon have counted this many windows.
 _LIVE_WINDOWS = 65_536
+
+# A sensor's own glitches land in its top cell, so every cell is scored as if that one were this
+# many times more common. Many sensors that hear a little then outweigh a few that hear a lot.
+_GLITCHES = 2
 
 # The long count of an edge spans this many passes of it, and at least so many windows.
 _PASSES, _SHORTEST_COUNT = 200, 2_000
 # Shorter counts, in holds, notice a sensor that turns restless. They must be this many deviations
 # above the long one to be believed.
 _RECENT, _DEVIATIONS = (100, 1_000), 2.5
+# Events found so far are spread over this many more holds, and explain at most this factor.
+_UNPROVEN, _MOST_CORRECTION = 10, 8
 # The rule is made anew when a frequency has moved by these factors.
 _RISEN, _FALLEN = 1.1, 0.8
 
 
 def measured_edges(
-    bits: int, windows: int, live: bool, settings: Settings, nodes: int, hold: int
+    law: ScoreLaw, bits: int, live: bool, settings: Settings, nodes: int, hold: int
 ) -> Floats:
-    """Edges in units of the score, for a sensor that has measured so many windows of noise."""
-    tails = np.array(_TAILS.get(bits) or np.geomspace(_COMMONEST, _RAREST, 2**bits - 1))
-    rarest = _FEWEST_AT_TOP / (_LIVE_WINDOWS if live else max(windows, 1))
+    """Edges in units of the score.
+
+    The top cell is made rare enough for `min_sensors` of them to be an alarm, if this sensor's
+    strong transients are rare enough to fit in it. If they are not, the target forbids that anyway.
+    """
+    tails = _TAILS.get(bits) or tuple(np.geomspace(_COMMONEST, _RAREST, 2**bits - 1))
+    windows, target = _LIVE_WINDOWS if live else max(len(law.sample), 1), settings.false_alarm / 2
     # A lone bit cannot serve both a few loud sensors and many faint ones.
     least = min(settings.min_sensors or (1 if bits > 1 else nodes), nodes)
-    target = settings.false_alarm / 2
-    quorate = tail_for(least, nodes, target) / hold
-    top = min(tails[-1], quorate if quorate >= rarest else tail_for(nodes, nodes, target) / hold)
-    if top < tails[-1]:  # the cell below takes over from the top one
-        tails = np.append(
-            np.geomspace(tails[0], max(tails[-1], np.sqrt(top * tails[0])), len(tails) - 1), top
-        )
+    top = tail_for(least, nodes, target) / hold
+    if top * windows < _WINDOWS_PER_TRANSIENT * max(law.transients, 1):
+        top = tail_for(nodes, nodes, target) / hold
+    if top < tails[-1] / 3 and bits > 1:  # the cell below takes over from the top one
+        tails = (*tails[:-2], tails[-1], top)
+    tails = (*tails[:-1], min(tails[-1], top))
     return np.asarray(-np.log(tails))
 
 
@@ -61,28 +70,35 @@ def measured_tails(scores: Floats, edges: Floats, hold: int) -> Floats:
 class Frequencies:
     """How often one sensor's held cell passes each edge, from its own count and then its bits."""
 
-    def __init__(self, tails: Floats, windows: int, hold: int) -> None:
+    def __init__(self, tails: Floats, windows: int, hold: int, with_events: bool = False) -> None:
+        """`with_events` says that the node counted the run's own first windows, events and all."""
         self.windows, self._hold = windows, hold  # all that were ever counted
+        self._stated, self._stated_windows = tails, windows if with_events else 0
+        self._weight = np.full(len(tails), float(windows))  # of what the node stated
         self._seen = np.zeros((1 + len(_RECENT), len(tails)))
-        self._seen[0] = windows
-        self._passed = self._seen * tails
-        self._fresh = np.zeros(len(tails) + 1, np.int64)
+        self._passed = np.zeros_like(self._seen)
+        self._fresh = np.zeros((2, len(tails) + 1), np.int64)  # by cell: in events, and in noise
+        self._all_so_far = np.zeros_like(self._fresh)
         self.tails = self._estimate()
 
-    def count(self, cells: NDArray[np.uint8]) -> None:
-        self._fresh += np.bincount(cells, minlength=len(self._fresh))
+    def count(self, cells: NDArray[np.uint8], noise: NDArray[np.bool_]) -> None:
+        size = self._fresh.shape[1]
+        self._fresh += np.bincount(cells + size * noise, minlength=2 * size).reshape(2, size)
 
     def settle(self) -> bool:
         """Take in what was counted. Return whether `tails` has changed."""
-        windows = int(self._fresh.sum())
-        if not windows:
+        if not self._fresh.any():
             return False
-        spans = np.empty_like(self._seen)
+        if self._all_so_far.sum() < self._stated_windows:
+            self._all_so_far += self._fresh
+        windows, spans = int(self._fresh[1].sum()), np.empty_like(self._seen)
         spans[0] = np.maximum(_PASSES * self._hold / self.tails, _SHORTEST_COUNT)
         spans[1:] = self._hold * np.array(_RECENT)[:, None]
-        kept = np.clip((spans - windows) / np.maximum(self._seen, 1), 0, 1)
-        self._seen = kept * self._seen + windows
-        self._passed = kept * self._passed + _passes(self._fresh)
+        known = self._seen.copy()
+        known[0] += self._weight
+        kept = np.clip((spans - windows) / np.maximum(known, 1), 0, 1)
+        self._weight, self._seen = kept[0] * self._weight, kept * self._seen + windows
+        self._passed = kept * self._passed + _passes(self._fresh[1])
         self.windows, self._fresh = self.windows + windows, np.zeros_like(self._fresh)
         tails = self._estimate()
         moved = bool(((tails > _RISEN * self.tails) | (tails < _FALLEN * self.tails)).any())
@@ -92,15 +108,31 @@ class Frequencies:
     def _estimate(self) -> Floats:
         """One more pass than was seen is allowed for, so nothing is rarer than can be known."""
         passed, seen, hold = self._passed, self._seen, self._hold
+        stated = self._weight * self._without_events()
+        tails = (stated + passed[0] + hold) / (self._weight + seen[0] + hold)
         recent = (passed[1:] - _DEVIATIONS * np.sqrt(hold * passed[1:])) / np.maximum(seen[1:], 1)
-        tails = np.maximum((passed[0] + hold) / (seen[0] + hold), recent.max(axis=0))
+        tails = np.minimum(np.maximum(tails, recent.max(axis=0)), 1.0)
         return np.asarray(np.maximum.accumulate(tails[::-1])[::-1])
 
+    def _without_events(self) -> Floats:
+        """The node cannot tell an event from noise. Take out those that the network has found.
 
-def scored(edges: Floats, tails: Floats, firing: int) -> Scored:
+        The rest of what it counted is taken to hold as many again, for its length. Where noise is
+        independent, windows taken for events are like any others, and this changes nothing.
+        """
+        events, counted = self._all_so_far[0], int(self._all_so_far.sum())
+        if not events.any():
+            return self._stated
+        windows = max(min(counted + _UNPROVEN * self._hold, self._stated_windows), counted + 1)
+        rest = (self._stated - _passes(events) / windows) / (1 - events.sum() / windows)
+        return np.asarray(np.clip(rest, self._stated / _MOST_CORRECTION, 1.0))
+
+
+def scored(edges: Floats, tails: Floats, votes: Votes) -> Scored:
     """No H1 is known. The row that stands for it is that of a signal that fills the top cell."""
     masses = np.stack([masses_of(tails), masses_of(np.ones(len(tails)))])
-    return Scored(edges, np.append(0.0, -np.log(tails)), masses, firing)
+    shares = np.append(1.0, tails) + _GLITCHES * tails[-1]
+    return Scored(edges, np.log(shares[0] / shares), masses, votes)
 
 
 def measured_rule(parts: Sequence[Scored], settings: Settings, hold: int) -> FieldRule:

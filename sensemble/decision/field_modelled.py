@@ -18,11 +18,11 @@ from sensemble.decision.field import (
     FieldRule,
     Scored,
     Sum,
-    firing_cell,
     held_masses,
     summed,
     tail_for,
     tails_of,
+    votes_of,
 )
 from sensemble.decision.fused import OperatingPoint
 from sensemble.decision.rule import Rule, fusion_rule
@@ -165,7 +165,7 @@ def _scored(node: Transmitter, trim: float, settings: Settings, hold: int, bound
         noise, signal = np.maximum(masses, 1e-300)
         scores = np.maximum.accumulate(np.log(1 - _HEARD + _HEARD * signal / noise))
         scores = np.minimum(scores - scores[0], bound)
-    return Scored(quantizer.edges, scores, masses, firing_cell(tails_of(received[0])))
+    return Scored(quantizer.edges, scores, masses, votes_of(tails_of(received[0])))
 
 
 def _keeps_weights(settings: Settings) -> bool:

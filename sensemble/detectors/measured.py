@@ -12,7 +12,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sensemble.detectors.base import DOUBT, Detector, Fit, Mask, Noise, lasting
+from sensemble.detectors.base import DOUBT, Detector, Fit, Mask, Noise, lasting, runs
 from sensemble.detectors.energy import EnergyLaw
 from sensemble.laws import Floats
 
@@ -24,7 +24,7 @@ _GROWTH = 1 / 8
 _FEWEST_FOR_TAIL = 10
 # Frequent signals crowd the top ranks. So a value that the bulk would reach less often than _FAR
 # is scored as at least _RARE, unless over _CROWDED of the reference is as high.
-_FAR, _RARE, _CROWDED = 1e-6, 0.0075, 0.03
+_FAR, _RARE, _CROWDED = 1e-6, 0.014, 0.04
 # A window is out of the ordinary at this many deviations from the median.
 _FENCE = 5.0
 # A trailing mean needs this many windows, unless it spans fewer.
@@ -36,6 +36,7 @@ class ScoreLaw(EnergyLaw):
     """Chi-square with two degrees, halved, is exponential. Its H1 only shapes a node's bid."""
 
     sample: Floats = field(default_factory=lambda: np.empty(0), compare=False, repr=False)
+    transients: int = field(default=0, compare=False)  # runs in it that stand far above the rest
 
 
 class TrailingMean:
@@ -79,21 +80,22 @@ class Reference:
 
     def __init__(self, values: Floats) -> None:
         self.values, self._ordered = values, np.sort(values)
-        self._far = self._slope = math.inf
+        self.far = self._slope = math.inf
         if len(values) >= _FEWEST_FOR_TAIL:
             middle, high = self._above(0.5), self._above(0.1)
             self._slope = (high - middle) / math.log(5) or float(np.ptp(values)) or 1e-100
-            self._far = high + self._slope * math.log(0.1 / _FAR)
+            self.far = high + self._slope * math.log(0.1 / _FAR)
 
     def scores(self, values: Floats) -> Floats:
         count = len(self._ordered)
         if not count:
             return np.zeros(len(values))
         # A fresh window of like noise has this rank or a higher one just this often.
-        tails = (count + 1 - np.searchsorted(self._ordered, values)) / (count + 1)
+        order, tails = np.argsort(values), np.empty(len(values))  # in order, the search is quicker
+        tails[order] = (count + 1 - np.searchsorted(self._ordered, values[order])) / (count + 1)
         # Past the highest, the bulk's own slope keeps a strong signal apart from a lucky window.
         scores = np.maximum(values - self._ordered[-1], 0) / self._slope - np.log(tails)
-        far = (values > self._far) & (tails <= _CROWDED)
+        far = (values > self.far) & (tails <= _CROWDED)
         scores[far] = np.maximum(scores[far], 1e-3 * scores[far] - math.log(_RARE))
         return np.asarray(np.minimum(scores, 500.0))
 
@@ -180,7 +182,9 @@ class MeasuredDetector(Detector):
             grows_after = seen if noise.estimated else math.inf
             return _Ranking(self.relative(noise), reference, grows_after, screened)
 
-        law = ScoreLaw(0.5, 2.0, noise.snr, reference.scores(values))
+        law = ScoreLaw(
+            0.5, 2.0, noise.snr, reference.scores(values), len(runs(values > reference.far))
+        )
         tracker = _Ranking(_continued(relative), reference, 0 if live else math.inf, screened)
         return Fit(law, tracker, rewound, len(values), warnings=warnings)
 
