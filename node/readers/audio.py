@@ -1,9 +1,9 @@
 """WAV, FLAC and the other sound files that libsndfile decodes."""
 
 import os
-import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO
 
@@ -11,7 +11,9 @@ import numpy as np
 import soundfile
 
 from sensemble.errors import InputError
-from sensemble.node.readers.options import pick_channels, settle_rate
+from sensemble.node.readers.audio_tags import Tags, flac_tags, settle_start, text_tags, wav_tags
+from sensemble.node.readers.names import read_name
+from sensemble.node.readers.options import pick_channels, rate_source, settle_rate
 from sensemble.node.readers.packed import (
     Extent,
     PackedFile,
@@ -19,8 +21,15 @@ from sensemble.node.readers.packed import (
     frames_per_block,
     whole_frames,
 )
-from sensemble.node.readers.stream import Chunk, Stream
-from sensemble.node.readers.wav_header import WAV_MARKS, WavHeader, read_wav_header
+from sensemble.node.readers.stream import Chunk, Metadata, Stream
+from sensemble.node.readers.wav_header import (
+    WAV_MARKS,
+    DataChunks,
+    TriggeredSound,
+    WavHeader,
+    pieces,
+    read_wav_header,
+)
 from sensemble.recording import Recording
 from sensemble.tables.text import Warn, open_binary
 
@@ -34,8 +43,9 @@ class SoundStream:
     picked: tuple[int, ...]
     sample_rate: float
     warn: Warn
-    start: float = 0.0
-    absolute: bool = False
+    start: float
+    absolute: bool
+    metadata: Metadata
 
     @property
     def is_complex(self) -> bool:
@@ -87,42 +97,97 @@ def _decoder(file: BinaryIO, path: Path) -> _Forward:
 def open_audio(recording: Recording, warn: Warn) -> Stream:
     path = Path(recording.path)
     with open_binary(path) as file:
-        is_wav = file.read(4) in WAV_MARKS
+        mark = file.read(4)
         file.seek(0)
-        if is_wav and (mended := _mend_wav(recording, file, warn)):
-            return mended
+        header = read_wav_header(file.read, recording.path) if mark in WAV_MARKS else None
+        tags = wav_tags(file, header) if header else flac_tags(file)
+        extents = _own_extents(path, file, header, tags, mark, warn) if header else None
+    if isinstance(extents, DataChunks):
+        tags = replace(tags, gps_start=extents.gps_start())
+    if header and extents is not None:
+        picked, rate, start, known = _settle(
+            recording, tags, "WAV", header.channels, header.sample_rate, warn
+        )
+        packing = header.packing(picked)
+        assert packing is not None
+        return PackedFile(path, packing, extents, rate, start or 0.0, start is not None, known)
     with open_binary(path) as file, _decoder(file, path) as sound:
         if not sound.frames:
             raise InputError(f"{path}: the file holds no samples")
-        picked = pick_channels(recording, sound.channels, warn)
-        return SoundStream(path, picked, settle_rate(recording, sound.samplerate), warn)
+        if not header and mark != b"fLaC":
+            tags = text_tags({"comment": sound.comment, "date": sound.date})
+        name = "WAV" if header else sound.format
+        picked, rate, start, known = _settle(
+            recording, tags, name, sound.channels, sound.samplerate, warn
+        )
+        if not header and read_name(path).triggered:
+            warn(
+                f"{path}: a triggered AudioMoth leaves its silences out, and all times after one "
+                "are early; name the original WAV, or expand it before converting it"
+            )
+        known = replace(known, length=sound.frames if sound.frames < _UNKNOWN_LENGTH else None)
+        return SoundStream(path, picked, rate, warn, start or 0.0, start is not None, known)
 
 
-def _mend_wav(recording: Recording, file: BinaryIO, warn: Warn) -> PackedFile | None:
-    """Check the header's length, and read the frames directly where libsndfile would stop early."""
-    path = Path(recording.path)
-    header = read_wav_header(file.read, recording.path)
+def _settle(
+    recording: Recording, tags: Tags, name: str, channels: int, stated_rate: int, warn: Warn
+) -> tuple[tuple[int, ...], float, float | None, Metadata]:
+    """The channels to read, the rate, the Unix time of the start, and where they came from."""
+    named = read_name(Path(recording.path))
+    if channels == 2 and recording.channel is None and (tags.iq or named.iq):
+        recording = replace(recording, channel="iq")
+    picked, rate = pick_channels(recording, channels, warn), settle_rate(recording, stated_rate)
+    if tags.rate and abs(tags.rate / rate - 1) > 0.01 and not recording.true_sample_rate:
+        warn(
+            f"{recording.path}: the sound is time-expanded from {tags.rate:.9g} Hz; "
+            f"for true times and frequencies, set true_sample_rate = {tags.rate:.9g}"
+        )
+    start, start_from = settle_start(recording, tags, named.start, warn)
+    centre = tags.centre or (named.centre if named.centre != stated_rate else None)
+    known = Metadata(
+        f"{name} I/Q" if len(picked) == 2 else name,
+        rate_from=rate_source(recording, "the header"),
+        start_from=start_from,
+        centre_frequency=centre if len(picked) == 2 else None,
+        channels=tuple(map(str, range(channels))),
+    )
+    return picked, rate, start, known
+
+
+def _own_extents(
+    path: Path, file: BinaryIO, header: WavHeader, tags: Tags, mark: bytes, warn: Warn
+) -> Iterable[Extent] | None:
+    """Where the samples lie, if libsndfile would miss or misplace some."""
+    plain = header.packing((0,)) is not None
+    after = [piece.tag for piece in islice(pieces(file, header, header.offset + header.size), 4)]
+    if b"data" in after:
+        if not plain:
+            raise InputError(
+                f"{path}: there are several chunks of compressed sound; convert it to PCM"
+            )
+        return DataChunks(path, header)
     present = path.stat().st_size - header.offset
-    size = _true_size(path, file, header, present, warn)
+    size = header.size if after else _true_size(path, header, present, warn)
     frames = whole_frames(path, size, header.frame_bytes, warn)
-    if size <= header.size and not header.open_ended:
-        return None
-    packing = header.packing(pick_channels(recording, header.channels, warn))
-    if packing is None:
+    if not plain:
         if size > header.size:
             warn(f"{path}: the last {size - header.size:,} bytes are compressed and not read")
         return None
-    rate = settle_rate(recording, header.sample_rate)
-    return PackedFile(path, packing, (Extent(header.offset, frames),), rate)
+    if (tags.audiomoth or read_name(path).triggered) and header.frame_bytes == 2:
+        return TriggeredSound(path, header.offset, 2 * frames)
+    if size > header.size or header.open_ended or mark == b"BW64":
+        return (Extent(header.offset, frames),)
+    return None
 
 
-def _true_size(path: Path, file: BinaryIO, header: WavHeader, present: int, warn: Warn) -> int:
+def _true_size(path: Path, header: WavHeader, present: int, warn: Warn) -> int:
+    """The bytes of samples in a file where no chunk follows those that the header claims."""
     spare = present - header.size
     claim = f"{path}: the header gives {header.size:,} bytes of samples"
     if spare < 0:
         warn(f"{claim} but the file has {present:,}; those are read")
         return present
-    if spare <= header.size % 2 or _is_metadata(file, header, spare):
+    if spare <= header.size % 2:
         return header.size
     # Past 4 GiB the 32-bit length wraps around.
     if header.open_ended or spare >= 2**32:
@@ -130,14 +195,3 @@ def _true_size(path: Path, file: BinaryIO, header: WavHeader, present: int, warn
         return present
     warn(f"{claim}; the {spare:,} bytes after them are not read")
     return header.size
-
-
-def _is_metadata(file: BinaryIO, header: WavHeader, spare: int) -> bool:
-    """Whether another chunk follows the samples. Some writers omit the pad byte before it."""
-    file.seek(header.offset + header.size)
-    head = file.read(9)
-    found = re.match(rb"\0?(?:[A-Za-z_][ -~]{3})(....)", head, re.DOTALL)
-    if not found:
-        return False
-    size = int.from_bytes(found[1], "little" if header.order == "<" else "big")
-    return size <= spare and not head.lstrip(b"\0").startswith(WAV_MARKS)

@@ -1,132 +1,282 @@
-"""CSV and TSV recordings."""
+"""CSV and TSV recordings: which columns hold the samples, and their rows as numbers."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sensemble.errors import InputError
-from sensemble.node.readers.columns import find_clock, find_values, is_header
-from sensemble.node.readers.options import settle_rate
+from sensemble.laws import Floats
+from sensemble.node.readers.labels import Preamble, names_time, read_preamble
+from sensemble.node.readers.options import (
+    assumed_zone,
+    find_channel,
+    listed,
+    rate_source,
+    settle_rate,
+    wants_iq,
+)
 from sensemble.node.readers.packed import as_samples
-from sensemble.node.readers.rows import Block, Parser
-from sensemble.node.readers.stream import Chunk
-from sensemble.node.readers.timebase import Grid, Placer, Times, fit_grid
+from sensemble.node.readers.stream import Chunk, Metadata, Stream
+from sensemble.node.readers.sweeps import is_sweep_log, open_sweeps
+from sensemble.node.readers.time_column import TimeColumn, find_time, rise
+from sensemble.node.readers.timebase import Rows, WallClock, open_timed
 from sensemble.recording import Recording
-from sensemble.tables.layout import open_table
+from sensemble.tables.dates import Stamp, is_time
+from sensemble.tables.fields import SPACES, is_missing, is_number, words
+from sensemble.tables.table import Lines, Row, TextTable, open_table
 from sensemble.tables.text import Warn
 
-_RATE_ROWS = 1 << 17  # The rate is fitted to about this many rows at the start of the file.
-_MAX_DRIFT = 0.02  # Beyond this share of the elapsed time, it is another rate, not a poor clock.
-_MAX_INDEX = 2**53
+_COUNTERS = {"", "index", "idx", "n", "no", "row", "unnamed 0", "sample", "sample number"}
+_COUNTERS |= {"sample index", "record", "scan"}
+# Columns that instruments name and leave empty.
+_SPARE = re.compile(r"|comments?|notes?|start|increment|t0 .*|t ?inc .*")
+
+
+def is_header(fields: Sequence[str]) -> bool:
+    return any(names_time(field) or words(field) == ["value"] for field in fields)
 
 
 @dataclass(frozen=True)
-class TableStream:
-    parser: Parser
-    grid: Grid
+class _Parser:
+    table: TextTable
+    time: TimeColumn | None
+    columns: tuple[int, ...]
+    warn: Warn
+
+    def rows(self) -> Generator[Rows, None, None]:
+        table, time = self.table, self.time
+        clock = WallClock(table.path, self.warn, time.zone, time.cycle) if time else None
+        # A guess at the code page matters only to the names.
+        doubtful = not "".join(table.header).isascii()
+        with closing(table.batches(self.warn if doubtful else None)) as batches:
+            for batch in batches:
+                records = self._plain(batch)
+                if records is None:
+                    records = self._careful(batch, batches)
+                if not (timed := np.isfinite(records[:, 1])).all():
+                    self.warn(f"{table.path}: rows without a time are left out")
+                    records = records[timed]
+                values = records[:, 4:]
+                values[np.isinf(values)] = np.nan
+                rows = Rows(records[:, 0], records[:, 1], values)
+                yield clock.unwound(rows, records[:, 2], records[:, 3]) if clock else rows
+
+    def _plain(self, batch: Lines) -> Floats | None:
+        """The records of lines that are all alike, which NumPy reads far faster."""
+        table, time = self.table, self.time
+        numbers, lines = zip(*batch, strict=True)
+        timing = time.columns if time else ()
+        written = time is not None and time.read is not None
+        if not lines[0].strip() or (table.separator == SPACES and '"' in lines[0]):
+            return None
+        if table.decimal == ",":
+            if table.separator == "," or any("." in line for line in lines):
+                return None
+            lines = tuple(line.replace(",", ".") for line in lines)
+        kinds = dict.fromkeys(timing, "O" if written else "f8") | dict.fromkeys(self.columns, "f8")
+        separator = None if table.separator == SPACES else table.separator
+        count = len(re.sub(r'"[^"]*"', "", lines[0]).split(separator))
+        if count <= max(kinds):
+            return None
+        layout = np.dtype([("", kinds.get(column, "U1")) for column in range(count)])
+        try:
+            read = np.loadtxt(lines, layout, None, separator, ndmin=1, quotechar='"')
+            fields = [read[f"f{column}"] for column in range(count)]
+            if len(read) != len(batch) or any(
+                (extra != "").any() for extra in fields[table.width :]
+            ):
+                return None
+            if 0 not in kinds and np.isin(fields[0], ("#", "/", "%")).any():
+                return None  # A row may have been made a comment.
+            stamps = self._stamps([fields[column] for column in timing], len(batch))
+        except ValueError:
+            return None
+        return np.column_stack([numbers, stamps, *[fields[column] for column in self.columns]])
+
+    def _stamps(self, columns: list[Floats], count: int) -> Floats:
+        time, stamps = self.time, np.zeros((count, 3))
+        if time and time.read:
+            texts = (
+                map(str.strip, columns[0])
+                if len(columns) == 1
+                else (" ".join(map(str.strip, parts)) for parts in zip(*columns, strict=True))
+            )
+            return np.array([*chain.from_iterable(map(time.read, texts))], float).reshape(-1, 3)
+        if time:
+            stamps[:, 0], stamps[:, 1] = columns[0] * time.unit + time.epoch, np.nan
+        return stamps
+
+    def _careful(self, batch: Lines, later: Iterator[Lines]) -> Floats:
+        table = self.table
+        rows = table.rows_in(batch)
+        records, remarks = [], []
+        for row in rows:
+            try:
+                record = self._record(row)
+            except InputError as error:
+                if row == table.sample[0]:
+                    raise
+                if self.time and _is_remark(self.time.text(row)):
+                    remarks.append(row.line)
+                elif any(rows) or any(any(table.rows_in(lines)) for lines in later):
+                    raise
+                else:  # A row of totals, or one that the logger did not finish.
+                    self.warn(f"{error}. This last row is left out")
+            else:
+                # HOBO gives a row between two samples to each press of a button.
+                if not (math.isnan(record[-1]) and "Logged" in row.fields):
+                    records.append(record)
+        if remarks:
+            self.warn(
+                f"{table.path}, line {remarks[0]}: there is text in place of a time; "
+                f"{len(remarks):,} such rows are left out"
+            )
+        if not self.time and records:
+            skipped = [number for number, _ in batch if number <= records[-1][0]]
+            if len(skipped) > len(records):
+                self.warn(
+                    f"{table.path}: lines without data are skipped and take no time; "
+                    "write NaN for a missing sample"
+                )
+        return np.array(records, dtype=np.float64).reshape(-1, 4 + len(self.columns))
+
+    def _record(self, row: Row) -> tuple[Any, ...]:
+        """The row's line, stamp and values."""
+        table, last = self.table, self.table.width - 1
+        # A remark in the last column may hold the separator, and moves no other field.
+        if len(row.fields) > table.width and (last in self.columns or is_number(row.field(last))):
+            table.check_width(row)
+        values = [table.number(row, column) for column in self.columns]
+        return (row.line, *self._stamp(row), *values)
+
+    def _stamp(self, row: Row) -> Stamp:
+        table, time = self.table, self.time
+        if time is None:
+            return Stamp(0.0)
+        if time.read is None:
+            return Stamp(table.number(row, time.columns[0]) * time.unit + time.epoch)
+        if is_missing(text := time.text(row)):
+            return Stamp(math.nan)
+        try:
+            return time.read(text)
+        except ValueError as error:
+            problem = f'{error}; correct it, or set `time_format`, as in "%d/%m/%Y %H:%M:%S"'
+            raise table.error(row.line, problem, time.columns[0]) from None
+
+
+def _is_remark(time: str) -> bool:
+    """As when a logger restarts, and writes its header again."""
+    return not (time[:1].isdigit() or is_number(time) or is_time(time))
+
+
+@dataclass(frozen=True)
+class _UntimedStream:
+    parser: _Parser
+    sample_rate: float
+    start: float
     absolute: bool
-
-    @property
-    def sample_rate(self) -> float:
-        return self.grid.rate
-
-    @property
-    def start(self) -> float:
-        return self.grid.start
+    metadata: Metadata
 
     @property
     def is_complex(self) -> bool:
         return len(self.parser.columns) == 2
 
     def chunks(self) -> Iterator[Chunk]:
-        with closing(self.parser.blocks()) as blocks:
-            yield from self._timed(blocks) if self.parser.clock else self._counted(blocks)
-
-    def _counted(self, blocks: Iterator[Block]) -> Iterator[Chunk]:
-        table, index = self.parser.table, 0
-        for block in blocks:
-            yield Chunk(index, as_samples(block.values))
-            index += len(block.values)
-            if block.lines[-1] - table.sample[0].line >= index:
-                self.parser.warn(
-                    f"{table.path}: lines without data are skipped and take no time; "
-                    "write NaN for a missing sample"
-                )
-
-    def _timed(self, blocks: Iterator[Block]) -> Iterator[Chunk]:
-        placer, drifted = Placer(self.grid), False
-        for block in blocks:
-            self._check_range(block)
-            indices, lateness = placer.place(block.times)
-            drifted = self._check_drift(block, lateness, drifted)
-            samples = as_samples(block.values)
-            cuts = np.flatnonzero(np.diff(indices) > 1) + 1
-            for first, run in zip([0, *cuts], np.split(samples, cuts), strict=True):
-                yield Chunk(int(indices[first]), run)
-
-    def _check_range(self, block: Block) -> None:
-        if (far := np.abs(block.times - self.start) > _MAX_INDEX / self.sample_rate).any():
-            line = int(block.lines[far.argmax()])
-            raise self.parser.table.error(line, "the time is far from all others; correct it")
-
-    def _check_drift(self, block: Block, lateness: Times, warned: bool) -> bool:
-        """Refuse times that leave the grid, and warn once of times that only wander."""
-        table, slack = self.parser.table, self.grid.slack
-        if not (astray := np.abs(lateness) > slack).any():
-            return warned
-        back = np.diff(lateness, prepend=lateness[0]) < -2 * slack
-        back &= lateness < -slack
-        uneven = np.abs(lateness) > 5 * slack + _MAX_DRIFT * np.abs(block.times - self.start)
-        if back.any():
-            problem = "the time goes backwards; sort the rows, and give local times their zone"
-            raise table.error(int(block.lines[back.argmax()]), problem)
-        if uneven.any():
-            problem = f"the times do not keep to {self.sample_rate:.6g} Hz; resample to one rate"
-            raise table.error(int(block.lines[uneven.argmax()]), problem)
-        if not warned:
-            self.parser.warn(
-                f"{table.path}, line {int(block.lines[astray.argmax()])}: the times stray from an "
-                f"even {self.sample_rate:.9g} Hz by up to {np.abs(lateness).max():.3g} s; "
-                "the samples are taken as evenly spaced"
-            )
-        return True
+        index = 0
+        with closing(self.parser.rows()) as batches:
+            for rows in batches:
+                if len(rows.values):
+                    yield Chunk(index, as_samples(rows.values))
+                index += len(rows.values)
 
     def close(self) -> None:
         """Each pass opens and closes the file itself."""
 
 
-def open_delimited(recording: Recording, warn: Warn) -> TableStream:
+def open_delimited(recording: Recording, warn: Warn) -> Stream:
     path = Path(recording.path)
+    if recording.channel in (None, 0) and is_sweep_log(recording):
+        return open_sweeps(recording, warn)
     table = open_table(path, is_header, encoding=recording.encoding, decimal=recording.decimal)
-    clock = find_clock(table, recording, warn)
-    parser = Parser(table, clock, find_values(table, clock, recording, warn), warn)
-    times = _first_times(parser)
-    if clock is None:
-        return TableStream(parser, Grid(0.0, settle_rate(recording, None), math.inf), False)
-    return TableStream(parser, _grid(recording, times), clock.absolute)
+    preamble = read_preamble(table)
+    time = find_time(table, preamble, recording, warn)
+    channels = _channels(table, preamble, time)
+    parser = _Parser(table, time, _pick(table, channels, recording, warn), warn)
+    known = Metadata("CSV", channels=tuple(channels.values()))
+    start = None
+    if preamble.start and not (time and time.absolute):
+        start = preamble.start.unix(assumed_zone(recording, warn))
+    if time is not None:
+        source = f"the time column, {time.meaning}"
+        known = replace(known, rate_from=source, start_from="the time column")
+        stream = open_timed(recording, parser.rows, time.absolute, known, warn)
+        if start is None:
+            return stream
+        known = replace(stream.metadata, start_from="the header")
+        return replace(stream, start=start, absolute=True, metadata=known)
+    # The key outranks a setting that may be the instrument's rather than the table's.
+    rate = settle_rate(recording, None if recording.sample_rate else preamble.rate)
+    start_from = "the header" if start is not None or preamble.first_time else ""
+    known = replace(known, rate_from=rate_source(recording, "the header"), start_from=start_from)
+    first = preamble.first_time if start is None else start
+    untimed = _UntimedStream(parser, rate, first, start is not None, known)
+    with closing(parser.rows()) as batches:
+        next(batches, None)  # This finds most faults of a file before the run starts.
+    return untimed
 
 
-def _first_times(parser: Parser) -> Times:
-    """Reading them also finds most faults of a file before the run starts."""
-    times = np.empty(0)
-    with closing(parser.blocks()) as blocks:
-        while len(times) < _RATE_ROWS and (block := next(blocks, None)):
-            times = np.append(times, block.times)
-    return times
+def _channels(table: TextTable, preamble: Preamble, time: TimeColumn | None) -> dict[int, str]:
+    """The name of each column of samples."""
+    others = range(preamble.first_column + preamble.counts_rows, table.width)
+    rest = [column for column in others if not time or column not in time.columns]
+    columns = [column for column in rest if _is_channel(table, column)] or rest
+    if not columns:
+        raise InputError(f"{table.path}: there is a column of times but none of samples")
+    return {c: table.header[c] if table.header else str(i) for i, c in enumerate(columns)}
 
 
-def _grid(recording: Recording, times: Times) -> Grid:
-    if len(times) < 2:
-        raise InputError(f"{recording.path}: at least two rows must have a time")
-    try:
-        grid = fit_grid(times)
-    except ValueError as error:
-        raise InputError(f"{recording.path}: {error}") from None
-    try:
-        return replace(grid, rate=settle_rate(recording, grid.rate))
-    except InputError as error:
-        raise InputError(f"{error}, or give the time column its unit, as in time_ms") from None
+def _is_channel(table: TextTable, column: int) -> bool:
+    fields = table.first_fields(column)
+    if table.header:
+        label = " ".join(words(table.header[column]))
+        counts = label in _COUNTERS or names_time(label)
+        if (counts and rise(table, column)) or (not fields and _SPARE.fullmatch(label)):
+            return False
+        if table.units and table.units[column] == "RN":  # Campbell's record number may wrap.
+            return False
+    # A channel may be silent for its first rows.
+    return not fields or any(map(is_number, fields))
+
+
+def _pick(
+    table: TextTable, channels: dict[int, str], recording: Recording, warn: Warn
+) -> tuple[int, ...]:
+    """The column of the samples, or those of I and Q."""
+    columns, names = list(channels), list(channels.values())
+    if wants_iq(recording) and "iq" not in map(str.lower, names):
+        if len(columns) != 2:
+            raise InputError(f'{table.path}: channel = "iq" needs two columns, not {listed(names)}')
+        return tuple(columns[::-1] if words(names[0]) in (["q"], ["imag"]) else columns)
+    if recording.channel is not None:
+        return (columns[find_channel(recording, names)],)
+    if len(columns) == 1:
+        return (columns[0],)
+    values = [column for column in columns if words(channels[column]) == ["value"]]
+    likely = values or [column for column in columns if table.first_fields(column)]
+    if len(likely) == 1:
+        warn(f"{table.path}: of the columns {listed(names)}, only {channels[likely[0]]} is read")
+        return (likely[0],)
+    may_be_one = table.separator == "," and table.width == 2 and not table.header
+    raise InputError(
+        f"{table.path}: there are {len(columns)} columns of samples ({listed(names)}); "
+        "set `channel` to a name or a number counted from 0"
+        + ', or decimal = "," if the comma is a decimal mark'
+        * may_be_one
+    )

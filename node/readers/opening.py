@@ -14,7 +14,7 @@ from sensemble.node.readers.channels import chosen_channels, may_be_several
 from sensemble.node.readers.delimited import open_delimited
 from sensemble.node.readers.live import open_live
 from sensemble.node.readers.npy import open_array, open_npy
-from sensemble.node.readers.raw import open_raw
+from sensemble.node.readers.raw import open_raw, open_sdriq
 from sensemble.node.readers.recognise import HEAD_BYTES, recognise
 from sensemble.node.readers.seismic import open_seismic, open_traces
 from sensemble.node.readers.series import Part, series
@@ -153,6 +153,8 @@ def _open_as(name: str | None, recording: Recording, warn: Warn) -> Stream:
             return open_audio(recording, warn)
         case "sigmf":
             return open_sigmf(recording, warn)
+        case "sdriq":
+            return open_sdriq(recording, warn)
         case "npy":
             return open_npy(recording, warn)
     return open_seismic(recording, warn, certain=name is not None)

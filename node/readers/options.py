@@ -1,11 +1,13 @@
-"""Reconcile a node's `channel` and `sample_rate` with what its file holds."""
+"""Reconcile a node's `channel`, `sample_rate` and `time_zone` with what its file holds."""
 
 import math
 import unicodedata
 from collections.abc import Sequence
+from datetime import UTC, tzinfo
 
 from sensemble.errors import InputError
 from sensemble.recording import Recording
+from sensemble.tables.dates import find_zone
 from sensemble.tables.text import Warn
 
 
@@ -48,7 +50,7 @@ def find_channel(recording: Recording, names: Sequence[str]) -> int:
             )
         if found:
             return found[0]
-    elif channel is not None and 0 <= channel < len(names):
+    elif isinstance(channel, int) and 0 <= channel < len(names):
         return channel
     raise InputError(
         f"{recording.path}: there is no channel {channel!r}; "
@@ -69,6 +71,7 @@ def settle_rate(recording: Recording, stated: float | None) -> float:
     """The rate that the file states or the scenario gives. They must not disagree."""
     given = recording.sample_rate
     rate = stated if given is None else given
+    rate = recording.true_sample_rate if rate is None else rate
     if rate is None:
         raise InputError(f"{recording.path}: the sample rate is not stated; set `sample_rate`")
     if not 0 < rate < math.inf:
@@ -80,3 +83,16 @@ def settle_rate(recording: Recording, stated: float | None) -> float:
             f"{rate:.9g}; correct or remove `sample_rate`"
         )
     return float(rate)
+
+
+def rate_source(recording: Recording, stated_in: str) -> str:
+    """Where `settle_rate` had the rate from."""
+    return stated_in if recording.sample_rate is None else "`sample_rate`"
+
+
+def assumed_zone(recording: Recording, warn: Warn) -> tzinfo:
+    """The zone of a file's dates, where it states none."""
+    if zone := find_zone(recording.time_zone):
+        return zone
+    warn(f"{recording.path}: the times name no zone and are read as UTC; `time_zone` sets another")
+    return UTC

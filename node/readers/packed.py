@@ -1,8 +1,8 @@
 """Samples stored as plain frames of bytes, as in raw, SigMF, NumPy and PCM WAV files."""
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensemble.errors import InputError
-from sensemble.node.readers.stream import Chunk, Samples
+from sensemble.node.readers.stream import Chunk, Metadata, Samples
 from sensemble.tables.text import Warn, open_binary
 
 BLOCK_SAMPLES = 1 << 17
@@ -44,7 +44,7 @@ class Packing:
 
     def decode(self, data: bytes) -> Samples:
         """The whole frames in `data`."""
-        frames = self._numbers(data).reshape(-1, self.values)
+        frames = self.numbers(data).reshape(-1, self.values)
         chosen = frames[:, self.take[0] : self.take[-1] + 1]
         # Single precision is exact for 16 bits, but the square of a tiny float would underflow.
         narrow = self.kind != "f" and self.size <= 2
@@ -59,14 +59,14 @@ class Packing:
             numbers *= 1 / half
         return as_samples(numbers)
 
-    def _numbers(self, data: bytes) -> NDArray[Any]:
+    def numbers(self, data: bytes) -> NDArray[Any]:
         count = len(data) // self.frame_bytes * self.values
         if self.size != 3:
             return np.frombuffer(data, f"{self.order}{self.kind}{self.size}", count)
         wide = np.zeros((count, 4), np.uint8)
         high = slice(1, 4) if self.order == "<" else slice(0, 3)
         wide[:, high] = np.frombuffer(data, np.uint8, 3 * count).reshape(-1, 3)
-        return wide.view(f"{self.order}{self.kind}4")
+        return wide.view(f"{self.order}{self.kind}4").ravel()
 
 
 def frames_per_block(frame_bytes: int) -> int:
@@ -82,10 +82,10 @@ def as_samples(columns: NDArray[Any]) -> Samples:
 
 
 def packing_of(datatype: str, channels: int, picked: tuple[int, ...]) -> Packing:
-    """The packing for a SigMF datatype such as "ci16_le". A bad one is a ValueError."""
+    """The packing for a SigMF datatype such as "ci16_le"."""
     match = _DATATYPE.fullmatch(datatype)
     if not match or not (match[3] or match[2][1:] == "8"):
-        raise ValueError(f"{datatype!r} is not a datatype such as cu8, ri16_le or cf32_le")
+        raise InputError(f"{datatype!r} is not a datatype such as cu8, ri16_le or cf32_le")
     if match[1] == "c":
         channels, picked = 2 * channels, (2 * picked[0], 2 * picked[0] + 1)
     order = ">" if match[3] == "_be" else "<"
@@ -105,20 +105,39 @@ class Extent:
 class PackedFile:
     path: Path
     packing: Packing
-    extents: tuple[Extent, ...]
+    extents: Iterable[Extent]  # gone through once for each pass
     sample_rate: float
     start: float = 0.0
     absolute: bool = False
+    metadata: Metadata = field(default_factory=Metadata)
 
     def __post_init__(self) -> None:
         if not any(extent.frames for extent in self.extents):
             raise InputError(f"{self.path}: the file holds no samples")
+        if isinstance(self.extents, tuple):
+            length = max(each.index + each.frames for each in self.extents if each.frames)
+            object.__setattr__(self, "metadata", replace(self.metadata, length=length))
 
     @property
     def is_complex(self) -> bool:
         return self.packing.is_complex
 
     def chunks(self) -> Iterator[Chunk]:
+        """Short extents with no gap between them are joined, since a chunk is costly to handle."""
+        size = self.packing.frame_bytes
+        held: list[bytes] = []
+        first = end = 0
+        for index, data in self._pieces():
+            if held and (
+                index != end or index - first + len(data) // size > frames_per_block(size)
+            ):
+                yield Chunk(first, self.packing.decode(b"".join(held)))
+                held = []
+            first, end = first if held else index, index + len(data) // size
+            held.append(data)
+        yield Chunk(first, self.packing.decode(b"".join(held)))
+
+    def _pieces(self) -> Iterator[tuple[int, bytes]]:
         size = self.packing.frame_bytes
         step = frames_per_block(size)
         with open_binary(self.path) as file:
@@ -128,7 +147,7 @@ class PackedFile:
                     wanted = min(step, extent.frames - done) * size
                     if len(data := file.read(wanted)) < wanted:
                         raise InputError(f"{self.path}: the file shrank while it was being read")
-                    yield Chunk(extent.index + done, self.packing.decode(data))
+                    yield extent.index + done, data
 
     def close(self) -> None:
         """Each pass opens and closes the file itself."""

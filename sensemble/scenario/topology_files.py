@@ -7,9 +7,8 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 
 from sensemble.errors import InputError
-from sensemble.tables.cells import SPREADSHEET_ERRORS, Decimal, is_number, words
-from sensemble.tables.headers import IsHeader, Row
-from sensemble.tables.layout import Table, open_table
+from sensemble.tables.fields import SPREADSHEET_ERRORS, Decimal, is_number, words
+from sensemble.tables.table import IsHeader, Row, TextTable, open_table
 from sensemble.tables.text import Warn, read_text
 
 MAX_BYTES = 16 << 20
@@ -84,7 +83,9 @@ def read_edge_list(
     return names, _undirected([(a, b) for a, b in good if (b, a) in good], names)
 
 
-def _open(path: Path, is_header: IsHeader, encoding: str | None, decimal: Decimal | None) -> Table:
+def _open(
+    path: Path, is_header: IsHeader, encoding: str | None, decimal: Decimal | None
+) -> TextTable:
     guessed: list[str] = []
     text = read_text(path, limit=MAX_BYTES, encoding=encoding, warn=guessed.append)
     # Names must match the scenario's, so a guess at the code page has to look right.
@@ -104,17 +105,17 @@ def _column(header: Sequence[str], names: Collection[str], *taken: int | None) -
     return min(found)[1] if found else None
 
 
-def _names_positions(cells: Sequence[str]) -> bool:
-    x = _column(cells, _X | _DEGREES)
-    return x is not None and _column(cells, _Y | _DEGREES, x) is not None
+def _names_positions(fields: Sequence[str]) -> bool:
+    x = _column(fields, _X | _DEGREES)
+    return x is not None and _column(fields, _Y | _DEGREES, x) is not None
 
 
-def _names_links(cells: Sequence[str]) -> bool:
-    source = _column(cells, _SOURCE)
-    return source is not None and _column(cells, _TARGET, source) is not None
+def _names_links(fields: Sequence[str]) -> bool:
+    source = _column(fields, _SOURCE)
+    return source is not None and _column(fields, _TARGET, source) is not None
 
 
-def _position_columns(table: Table) -> tuple[int, int, int]:
+def _position_columns(table: TextTable) -> tuple[int, int, int]:
     x, y = _column(table.header, _X), _column(table.header, _Y)
     if x is not None and y is not None and x != y and table.width > 2:
         name = _column(table.header, _NAME, x, y)
@@ -133,11 +134,11 @@ def _position_columns(table: Table) -> tuple[int, int, int]:
     return 0, 1, 2
 
 
-def _has_numbers(table: Table, column: int) -> bool:
-    return any(is_number(row.cell(column)) for row in table.sample)
+def _has_numbers(table: TextTable, column: int) -> bool:
+    return any(is_number(row.field(column)) for row in table.sample)
 
 
-def _link_columns(table: Table, directed: bool) -> tuple[tuple[int, int], int | None]:
+def _link_columns(table: TextTable, directed: bool) -> tuple[tuple[int, int], int | None]:
     if table.width < 2:
         raise table.error(table.sample[0].line, "a link needs the names of two nodes on one row")
     source = _column(table.header, _SOURCE)
@@ -158,8 +159,8 @@ def _link_columns(table: Table, directed: bool) -> tuple[tuple[int, int], int | 
     return (source, target), ratio
 
 
-def _name(table: Table, row: Row, column: int) -> str:
-    name = unicodedata.normalize("NFC", row.cell(column))
+def _name(table: TextTable, row: Row, column: int) -> str:
+    name = unicodedata.normalize("NFC", row.field(column))
     if name.lower() in _NOT_NAMES or re.search(r"[\x00-\x1f]", name):
         problem = f"expected a node's name, found {name!r}; correct or remove the row"
         raise table.error(row.line, problem, column)
@@ -168,19 +169,21 @@ def _name(table: Table, row: Row, column: int) -> str:
     return name
 
 
-def _finite(table: Table, row: Row, column: int) -> float:
+def _finite(table: TextTable, row: Row, column: int) -> float:
     if not math.isfinite(value := table.number(row, column)):
-        raise table.error(row.line, f"expected a finite number, found {row.cell(column)!r}", column)
+        raise table.error(
+            row.line, f"expected a finite number, found {row.field(column)!r}", column
+        )
     return value
 
 
-def _ratio(table: Table, row: Row, column: int) -> float:
-    cell = row.cell(column)
-    percent = cell.endswith("%") or any("%" in r[column] for r in (table.header, table.units) if r)
-    bare = Row(row.line, [text.removesuffix("%") for text in row.cells])
+def _ratio(table: TextTable, row: Row, column: int) -> float:
+    field = row.field(column)
+    percent = field.endswith("%") or any("%" in r[column] for r in (table.header, table.units) if r)
+    bare = Row(row.line, [text.removesuffix("%") for text in row.fields])
     value = _finite(table, bare, column) / (100 if percent else 1)
     if not 0 <= value <= 1:
-        problem = f"the delivery ratio {cell} is not between 0 and 1; mark a percentage with %"
+        problem = f"the delivery ratio {field} is not between 0 and 1; mark a percentage with %"
         raise table.error(row.line, problem, column)
     return value
 

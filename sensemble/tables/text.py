@@ -39,22 +39,25 @@ def read_text(
         data = file.read(limit + 1)
     if len(data) > limit:
         raise InputError(f"{path}: the file is larger than the limit of {limit:,} bytes")
-    return "".join(_decode(io.BytesIO(data), path, encoding, warn))
+    return "".join(_decode(io.BytesIO(data), path, encoding, warn, "strict"))
 
 
 def read_lines(
     path: Path, *, encoding: str | None = None, warn: Warn | None = None
-) -> Generator[str, None, None]:
-    """The lines of `read_text` without their ends, in constant memory."""
+) -> Generator[list[str], None, None]:
+    """The lines of `read_text` without their ends, a few at a time.
+
+    Bytes that are not text become U+FFFD, so they matter only in a field that is used.
+    """
     with open_binary(path) as file:
         rest = ""
-        for text in _decode(file, path, encoding, warn):
+        for text in _decode(file, path, encoding, warn, "replace"):
             *lines, rest = (rest + text).split("\n")
-            yield from lines
+            yield lines
             if len(rest) > MAX_LINE:
                 raise InputError(f"{path}: a line is longer than {MAX_LINE:,} characters")
         if rest:
-            yield rest
+            yield [rest]
 
 
 @contextmanager
@@ -77,7 +80,8 @@ def unreadable(path: Path, error: OSError) -> InputError:
 
 def is_text(head: bytes) -> bool:
     """Whether a file that begins with these bytes is text in any encoding."""
-    return not _CONTROL.search(head.decode(_marked(head) or _wide(head) or "latin-1", "replace"))
+    text = head.decode(_marked(head) or _wide(head) or "latin-1", "replace")
+    return 200 * len(_CONTROL.findall(text)) <= len(text)  # a remark may hold a stray one
 
 
 def _marked(head: bytes) -> str | None:
@@ -94,23 +98,27 @@ def _wide(head: bytes) -> str | None:
     return None
 
 
-def _decoder(path: Path, encoding: str) -> codecs.IncrementalDecoder:
+def _decoder(path: Path, encoding: str, errors: str) -> codecs.IncrementalDecoder:
     try:
         "a".encode(encoding)  # Unlike a look-up, this refuses codecs that are not for text.
-        return codecs.getincrementaldecoder(encoding)()
+        return codecs.getincrementaldecoder(encoding)(errors)
     except (LookupError, ValueError):
         raise InputError(
             f"{path}: the encoding {encoding!r} is unknown; examples are utf-8, cp1250, shift_jis"
         ) from None
 
 
-def _decode(file: BinaryIO, path: Path, encoding: str | None, warn: Warn | None) -> Iterator[str]:
+def _decode(
+    file: BinaryIO, path: Path, encoding: str | None, warn: Warn | None, errors: str
+) -> Iterator[str]:
     ends = io.IncrementalNewlineDecoder(None, translate=True)
     line = 1
     try:
-        for piece in _characters(file, path, encoding, warn):
+        for piece in _characters(file, path, encoding, warn, errors):
             text = ends.decode(piece.replace("\ufeff", "").replace("\x1a", ""))
-            if control := _CONTROL.search(text):
+            if errors == "replace":
+                text = _CONTROL.sub("\ufffd", text)
+            elif control := _CONTROL.search(text):
                 line += text.count("\n", 0, control.start())
                 raise InputError(
                     f"{path}, line {line}: this is binary data, not text; "
@@ -136,23 +144,25 @@ def _is_mostly_utf8(data: bytes) -> bool:
 
 
 def _characters(
-    file: BinaryIO, path: Path, encoding: str | None, warn: Warn | None
+    file: BinaryIO, path: Path, encoding: str | None, warn: Warn | None, errors: str
 ) -> Iterator[str]:
     block = file.read(_BLOCK)
     known = _marked(block) or encoding or _wide(block)
-    decoder = _decoder(path, known or "utf-8")
+    decoder = _decoder(path, known or "utf-8", errors)
     # A code page shows only at its first letter outside ASCII, however late that comes.
     undecided = known is None
     while True:
+        decoder.errors = "strict" if undecided else errors
         held = decoder.getstate()[0]
         try:
             text = decoder.decode(block, final=not block)
         except UnicodeDecodeError as error:
-            if not undecided or _is_mostly_utf8(error.object):
+            if not undecided:
                 raise
-            decoder = _decoder(path, _LEGACY)
-            text = decoder.decode(held + block)
-            if warn and not _CONTROL.search(text):
+            legacy = not _is_mostly_utf8(error.object)
+            decoder = _decoder(path, _LEGACY if legacy else "utf-8", errors)
+            text = decoder.decode(held + block, final=not block)
+            if warn and legacy and not _CONTROL.search(text):
                 warn(
                     f"{path}: the text is not UTF-8 and is read as Windows-1252; "
                     "if names look wrong, save it as UTF-8"

@@ -3,8 +3,8 @@ import math
 import pytest
 
 from sensemble.errors import InputError
-from sensemble.tables.cells import parse_number
-from sensemble.tables.layout import open_table
+from sensemble.tables.fields import parse_number
+from sensemble.tables.table import open_table
 
 BODY = "0,1234.5\n1,-2.25\n2,3\n"
 VALUES = [[0, 1234.5], [1, -2.25], [2, 3]]
@@ -15,7 +15,7 @@ def read(tmp_path):
     def parse(text, **options):
         path = tmp_path / "table.csv"
         path.write_text(text, encoding="utf-8")
-        table = open_table(path, lambda cells: "time" in cells, **options)
+        table = open_table(path, lambda fields: "time" in fields, **options)
         return table.header, [[table.number(row, c) for c in (0, 1)] for row in table.rows()]
 
     return parse
@@ -64,15 +64,15 @@ def test_an_ambiguous_mark_needs_the_option(read, decimal, value):
     assert read(text, decimal=decimal)[1][0] == [0, value]
 
 
-@pytest.mark.parametrize("cell", ["", "NaN", "n/a", "#DIV/0!"])
-def test_marks_for_a_missing_value_are_nan(cell):
-    assert math.isnan(parse_number(cell, "."))
+@pytest.mark.parametrize("field", ["", "NaN", "n/a", "#DIV/0!"])
+def test_marks_for_a_missing_value_are_nan(field):
+    assert math.isnan(parse_number(field, "."))
 
 
-@pytest.mark.parametrize("cell", ["1_0", "10²", "(3.5)", "3.5-", "2 V", "1,5", "1 2"])
-def test_what_only_resembles_a_number_is_refused(cell):
+@pytest.mark.parametrize("field", ["1_0", "10²", "(3.5)", "3.5-", "2 V", "1,5", "1 2"])
+def test_what_only_resembles_a_number_is_refused(field):
     with pytest.raises(ValueError, match=r"not a number|decimal mark"):
-        parse_number(cell, ".")
+        parse_number(field, ".")
 
 
 @pytest.mark.parametrize(("text", "cause"), [("\n# note\n", "empty"), ("time,level\n", "no rows")])

@@ -1,3 +1,5 @@
+from itertools import chain
+
 import pytest
 
 from sensemble.errors import InputError
@@ -21,7 +23,7 @@ def save(tmp_path):
 def test_every_unicode_form_and_line_end_gives_the_same_text(save, encoding, mark, end):
     path = save((mark + TEXT.replace("\n", end)).encode(encoding))
     assert read_text(path, limit=1000, warn=pytest.fail) == TEXT
-    assert list(read_lines(path)) == TEXT.splitlines()
+    assert [*chain(*read_lines(path))] == TEXT.splitlines()
 
 
 def test_a_code_page_is_guessed_aloud_however_late_it_shows(save):
@@ -38,7 +40,7 @@ def test_a_named_code_page_is_used_unless_the_file_has_a_mark(save):
 
 
 def test_a_line_end_split_between_blocks_counts_once(save):
-    assert list(read_lines(save(b"x" * 65_535 + b"\r\ny"))) == ["x" * 65_535, "y"]
+    assert [*chain(*read_lines(save(b"x" * 65_535 + b"\r\ny")))] == ["x" * 65_535, "y"]
 
 
 @pytest.mark.parametrize(

@@ -133,8 +133,11 @@ def test_a_bad_last_row_is_left_out_with_a_warning(csv, last):
     ("text", "cause"),
     [
         ("time,x\n0,1\n1,oops\n2,3\n3,4\n", "line 3, column 'x': 'oops'"),
-        ("time,x\n0,1\n1,2,5\n2,3\n3,4\n", "line 3: the row has 3 cells"),
-        ("time,x\n01/02/2024 10:00,1\n01/02/2024 10:01,2\n", "line 2.*ISO 8601"),
+        ("time,x\n0,1\n1,2,5\n2,3\n3,4\n", "line 3: the row has 3 fields"),
+        (
+            "time,x\n01/02/2024 10:00,1\n01/02/2024 10:01,2\n",
+            "day or the month first; set time_format",
+        ),
         ("x\n1\n2\n", "set `sample_rate`"),
         (log(range(9, 0, -1)), "do not increase"),
         (log([*range(50), *range(20, 60)]), "line 52: the time goes backwards"),
@@ -148,5 +151,5 @@ def test_what_cannot_be_read_is_refused_with_its_place(csv, text, cause):
 
 
 def test_a_given_rate_must_agree_with_the_times(csv):
-    with pytest.raises(InputError, match=r"0\.1 Hz but `sample_rate` is 100.*time_ms"):
+    with pytest.raises(InputError, match=r"0\.1 Hz but `sample_rate` is 100.*time_unit"):
         csv(log(range(0, 100, 10)), sample_rate=100)
