@@ -36,7 +36,7 @@ from sensemble.tables.text import Warn
 _COUNTERS = {"", "index", "idx", "n", "no", "row", "unnamed 0", "sample", "sample number"}
 _COUNTERS |= {"sample index", "record", "scan"}
 # Columns that instruments name and leave empty.
-_SPARE = re.compile(r"|comments?|notes?|start|increment|t0 .*|t ?inc .*")
+_SPARE = re.compile(r"|comments?|notes?|x value|start|increment|t0 .*|t ?inc .*")
 
 
 def is_header(fields: Sequence[str]) -> bool:

@@ -35,11 +35,11 @@ _KIWI = re.compile(r"\dZ_(?:(\d{5,})|(\d+\.\d\d))_(?:.*_)?iq")
 _IQ = re.compile(r"(?:Hz|^SDRconnect)_(?:IQ|RF)|^baseband_\d+Hz|^SDRuno_.*Hz|\dSPS_\d+Hz")
 
 _CLOCK = r"(?P<H>[0-2]\d)[-_.:h]?(?P<M>[0-5]\d)[-_.:m]?(?P<S>[0-5]\d)s?"
-_NOT_A_QUANTITY = r"(?![a-z\d]|[._]\d+[kmg]?(?:hz|sps))"
+# The last part is so that the "-1000" of "-1000_5MHz" is no zone.
+_OFFSET = r"(?:UTC)?[-+](?:0\d|1[0-4]):?(?:00|30|45)(?![._]\d{1,3}[kmg](?:hz|sps))"
 _TAIL = (
     r"(?:(?:\.|[-_](?=\d{3}(?:Z|$|_\d+SPS)))(?P<part>\d+)(?=Z|[^a-z\d]|$))?"
-    rf"(?:[_ (]?(?P<zone>Z|UTC(?![-+]\d)|(?:UTC)?[-+](?:0\d|1[0-4]):?(?:00|30|45))"
-    rf"{_NOT_A_QUANTITY})?(?!\d)"
+    rf"(?:[_ (]?(?P<zone>{_OFFSET}|Z|UTC)(?![a-z\d]))?(?!\d)"
 )
 _STARTS = [
     re.compile(pattern, re.IGNORECASE)

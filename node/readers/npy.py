@@ -90,7 +90,8 @@ def open_npy(recording: Recording, warn: Warn) -> PackedFile:
         spare = path.stat().st_size - offset - frames * packing.frame_bytes
         warn(f"{path}: the {spare:,} bytes after the first array are not read")
     extent = Extent(offset, min(frames, present))
-    return PackedFile(path, packing, (extent,), settle_rate(recording, None), metadata=_metadata(channels))
+    rate = settle_rate(recording, None)
+    return PackedFile(path, packing, (extent,), rate, metadata=_metadata(channels))
 
 
 def _header(file: BinaryIO, path: Path) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:

@@ -38,7 +38,7 @@ _UNREAD_EXTENSIONS = {
     "wac w4v": "Wildlife Acoustics' compressed sound; convert it to WAV with Kaleidoscope",
     "sud": "a SoundTrap's compressed sound; extract the WAV with SoundTrap Host",
     "hobo hproj": "a HOBO logger's own file; export it as CSV with HOBOware",
-    "wfm isf trc psdata": "an oscilloscope's own file; export the waveform as CSV",
+    "wfm isf psdata": "an oscilloscope's own file; export the waveform as CSV",
     "json jsonl ndjson": "JSON; write the times and samples as CSV",
 }
 # Seismic files that begin with text, and would pass for tables.
@@ -61,6 +61,8 @@ def recognise(path: Path, head: bytes) -> str | None:
         return "sigmf"
     if path.suffix.lower() == ".sdriq":
         return "sdriq"
+    if known := _unread(path, head):
+        raise InputError(f"{path}: this is {known}")
     if _SOUND.match(head):
         return "wav"
     if head.startswith(b"\x93NUMPY"):
@@ -69,8 +71,6 @@ def recognise(path: Path, head: bytes) -> str | None:
         return "seismic"
     if head.startswith(GZIP_MARK):
         return None
-    if known := _unread(path, head):
-        raise InputError(f"{path}: this is {known}")
     return read_name(path).format or ("csv" if is_text(head) else None)
 
 

@@ -163,6 +163,8 @@ def find_separator(lines: Sequence[str], decimal: Decimal | None) -> str:
 
 def _commas_are_decimal(lines: Sequence[str], decimal: Decimal | None) -> bool:
     """As in "7 21,5 23". A lone "21,5" is two fields unless the user says otherwise."""
+    if is_time(lines[0].partition(",")[0]):  # The spaces are within a date.
+        return False
     rows = [line.split() for line in lines]
     if decimal != "," and any(len(row) < 2 for row in rows):
         return False

@@ -30,6 +30,7 @@ def read():
             rate=stream.sample_rate,
             start=stream.start,
             absolute=stream.absolute,
+            metadata=stream.metadata,
             warnings="\n".join(warnings),
         )
 

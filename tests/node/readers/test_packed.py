@@ -142,3 +142,49 @@ def test_the_sigmf_logo_matches_the_reference_library(read, shared):
     expected = sigmf.sigmffile.fromfile(str(path)).read_samples()
     assert expected.shape == (288_000, 2)
     assert_array_equal(read(path, channel=1).samples, expected[:, 1])
+
+
+@pytest.fixture
+def captured(read, tmp_path):
+    """A SigMF pair at 10 Hz, with ten samples to a capture."""
+
+    def parse(*captures, **keys):
+        np.arange(10 * len(captures), dtype="<c8").tofile(tmp_path / "a.sigmf-data")
+        listed = [{"sample_start": 10 * i} | capture for i, capture in enumerate(captures)]
+        meta = {
+            "global": {"core:datatype": "cf32_le", "core:sample_rate": 10},
+            "captures": [{f"core:{key}": value for key, value in c.items()} for c in listed],
+        }
+        (tmp_path / "a.sigmf-meta").write_text(json.dumps(meta))
+        got = read(tmp_path / "a.sigmf-meta", **keys)
+        got.places = np.flatnonzero(np.isfinite(got.samples))[::10].tolist()
+        return got
+
+    return parse
+
+
+def test_a_capture_without_a_global_index_has_its_sample_start(captured):
+    assert captured({}, {"global_index": 25}, {}, {"global_index": 50}).places == [0, 25, 35, 50]
+    assert captured({"global_index": 900}, {"global_index": 915}).places == [0, 15]
+
+
+def test_captures_with_stray_or_backward_dates_are_named(captured):
+    dates = ["1970-01-01T00:00:09Z", *[f"2024-03-01T12:00:0{s}Z" for s in (0, 5, 2)]]
+    got = captured(*[{"datetime": date} for date in dates])
+    assert (got.start, got.samples[0], got.places) == (1_709_294_400, 10, [0, 50, 60])
+    assert "dated 1970" in got.warnings
+    assert "dated before the end" in got.warnings
+
+
+def test_a_band_picks_the_captures_of_one_tuning(captured):
+    hops = [{"frequency": 100}, {"frequency": 200}, {}, {"frequency": 100}]
+    got = captured(*hops, band=(198, 201))
+    assert (got.places, got.metadata.centre_frequency) == ([10, 20], 200)
+    assert captured(*hops, centre_frequency=100).places == [0, 30]
+    assert "all are read as one" in captured(*hops).warnings
+
+
+@pytest.mark.parametrize("capture", [{"datetime": 5}, {"datetime": "noon"}, {"global_index": 0.5}])
+def test_a_bad_value_in_a_capture_is_named(captured, capture):
+    with pytest.raises(InputError, match=f"not valid: core:{next(iter(capture))}"):
+        captured(capture)

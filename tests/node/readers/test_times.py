@@ -1,0 +1,242 @@
+"""What a table's time column means."""
+
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from sensemble.errors import InputError
+
+NOON = datetime(2024, 3, 13, 12, tzinfo=UTC)
+ROWS = np.arange(90)
+
+
+@pytest.fixture
+def log(tmp_path, read):
+    """Read a table whose samples count its rows."""
+
+    def parse(header, times, **keys):
+        rows = "".join(f"{time},{i}\n" for i, time in enumerate(times))
+        (tmp_path / "log.csv").write_text(f"{header}\n{rows}", encoding="utf-8")
+        return read(tmp_path / "log.csv", **keys)
+
+    return parse
+
+
+def spelt(pattern, start=NOON, step=1, count=90):
+    return [f"{start + timedelta(seconds=i * step):{pattern}}" for i in range(count)]
+
+
+def assert_even(got, start, rate=1, count=90):
+    assert got.start == pytest.approx(start.timestamp(), abs=1e-3, rel=0)
+    assert (got.absolute, got.rate) == (True, pytest.approx(rate, rel=1e-5))
+    assert_array_equal(got.samples, np.arange(count))
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds"),
+    [
+        ("Time (mins),x", 60),
+        ("elapsed_hrs,x", 3600),
+        ("Zeit [Std],x", 3600),
+        ("t/min,x", 60),
+        ("Minutes,x", 60),
+        ("Time in milli-seconds,x", 1e-3),
+        ("Time (µsec.),x", 1e-6),
+        ("timeMillis,x", 1e-3),
+        ("Time (x10 ms),x", 0.01),
+        ("Time [1/100 s],x", 0.01),
+        ("Time of day (s),x", 1),
+        ("Time,x\nminutes,V", 60),
+        ("Time,x\nhr,m/s²", 3600),
+        ("Time,Channel A\n(ms),(mV)\n", 1e-3),
+        ("sensor_time_rel,x", 1),
+    ],
+)
+def test_a_unit_is_honoured_however_it_is_spelt(log, header, seconds):
+    got = log(header, 4 + ROWS * 0.5)
+    assert (got.rate, got.start) == pytest.approx((2 / seconds, 4 * seconds))
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Time (ticks),x",
+        "time_jiffies,x",
+        "Time (m),x",
+        "Time (?s),x",
+        "Time,x\ncycles,V",
+        "t (yr),x",
+    ],
+)
+def test_a_unit_that_is_not_understood_is_never_seconds(log, header):
+    with pytest.raises(InputError, match="set `time_unit`"):
+        log(header, ROWS)
+    assert log(header, ROWS, time_unit="1/32768 s").rate == 32768
+
+
+@pytest.mark.parametrize("step", [0.1, 1, 10, 900])
+@pytest.mark.parametrize("day_0", [25_569, 719_529], ids=["spreadsheet", "MATLAB"])
+def test_day_numbers_are_dates(log, day_0, step):
+    days = day_0 + (NOON.timestamp() + ROWS * step) / 86_400
+    assert_even(log("time,x", days), NOON, 1 / step)
+
+
+@pytest.mark.parametrize("rate", [1, 9.7, 50, 100, 128, 1000, 8000])
+def test_seconds_since_midnight_are_not_day_numbers(log, rate):
+    got = log("time,x", 45_364.5 + ROWS / rate)
+    assert (got.start, got.rate, got.absolute) == (45_364.5, pytest.approx(rate), False)
+
+
+def test_a_header_may_name_the_epoch(log):
+    assert_even(log("time (minutes since 2024-03-13 12:00:00),x", ROWS), NOON, 1 / 60)
+    assert_even(log("t,x", ROWS, time_unit="s since 2024-03-13T13:00+01:00"), NOON)
+
+
+@pytest.mark.parametrize("zeros", ["", "000", "000000", "000000000"])
+def test_unix_time_is_known_by_its_size(log, zeros):
+    assert_even(log("timestamp_host,x", [f"{1_710_331_200 + i}{zeros}" for i in ROWS]), NOON)
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern"),
+    [
+        ("when", "%d/%m/%Y %H:%M:%S"),
+        ("when", "%m/%d/%y %I:%M:%S %p"),
+        ("when", "%d.%m.%y %H:%M:%S"),
+        ("when", "%d-%b-%Y %H:%M:%S.%f"),
+        ("when", '"%B %d, %Y %I:%M:%S %p"'),
+        ("when", "%d. März %Y %H:%M:%S"),
+        ("when", "%a %b %d %H:%M:%S UTC %Y"),
+        ("when", '"%a, %d %b %Y %H:%M:%S GMT"'),
+        ("when", "%H:%M:%S %d-%m-%Y"),
+        ("when", "%Y-%m-%d %H:%M:%S:000"),
+        ("when", "%Y-%m-%d_%H-%M-%S"),
+        ("when", "%Y%m%dT%H%M%SZ"),
+        ("when", "%Y%m%d%H%M%S"),
+        ("when", "%Y年%m月%d日 %H:%M:%S"),
+        ("Date,Time", "%m/%d/%Y,%I:%M:%S %p"),
+        ("Time,Date", "%H:%M:%S,%d/%m/%Y"),
+        ("Date,Time,Half", "%m/%d/%Y,%I:%M:%S,%p"),
+        ("date,time", "%Y%m%d,%H%M%S"),
+        ("Year,Month,Day,Hour,Minute,Second", "%Y,%m,%d,%H,%M,%S"),
+    ],
+)
+def test_any_usual_spelling_of_a_date_is_read_through_midnight(log, header, pattern):
+    start = NOON.replace(hour=23, minute=59, second=15)
+    assert_even(log(f"{header},x", spelt(pattern, start)), start)
+
+
+@pytest.mark.parametrize("pattern", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d/%m/%y %H:%M"])
+def test_midnight_tells_the_day_from_the_month_however_late_it_comes(log, pattern):
+    start = datetime(2024, 3, 4, 1, tzinfo=UTC)
+    assert_even(log("time,x", spelt(pattern, start, 60, 1500)), start, 1 / 60, 1500)
+
+
+def test_an_order_that_the_file_does_not_settle_needs_the_key_or_the_header(log):
+    start = datetime(2024, 3, 4, 1, tzinfo=UTC)
+    times = spelt("%d/%m/%Y %H:%M:%S", start)
+    with pytest.raises(InputError, match="set time_format"):
+        log("time,x", times)
+    assert_even(log("time (dd/mm/yyyy hh:mm:ss),x", times), start)
+    for key in ("%d/%m/%Y", "%d/%m/%Y %H:%M:%S", "dmy"):
+        assert_even(log("time,x", times, time_format=key), start)
+    assert_even(log("time,x", times, time_format="%m/%d/%Y"), start.replace(month=4, day=3))
+
+
+def test_keys_choose_the_column_and_any_format(log):
+    times = spelt("2020-01-01,%Y:%j %Hh%Mm%Ss")
+    assert_even(log("made,at,x", times, time_column="at", time_format="%Y:%j %Hh%Mm%Ss"), NOON)
+    with pytest.raises(InputError, match=r"line 2, column 'at'.*`time_format`"):
+        log("made,at,x", times, time_column=1)
+    with pytest.raises(InputError, match=r"no column 'when'.*made, at, x"):
+        log("made,at,x", times, time_column="when")
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "start"),
+    [
+        ("Time", "%H:%M:%S", 86_355),
+        ("Time", "%I:%M:%S %p", 86_355),
+        ("UTC (hhmmss)", "%H%M%S", 86_355),
+        ("Time", "%H%M%S.00", 86_355),
+        ("Time (mm:ss)", "%M:%S", 3555),
+        ("Time", "%M:%S.0", 3555),
+    ],
+)
+def test_a_clock_without_a_date_runs_on_past_its_turn(log, header, pattern, start):
+    got = log(f"{header},x", spelt(pattern, NOON.replace(hour=23, minute=59, second=15)))
+    assert (got.start, got.rate, got.absolute) == (start, 1, False)
+    assert_array_equal(got.samples, ROWS)
+
+
+@pytest.mark.parametrize(
+    ("header", "keys", "hours"),
+    [
+        ('"Date Time, GMT-07:00",x', {"time_zone": "Asia/Tokyo"}, -7),
+        ("time (UTC+5:30),x", {}, 5.5),
+        ("Date-Time (EST),x", {}, -5),
+        ("time_utc,x", {}, 0),
+        ("time [Europe/Berlin],x", {}, 1),
+        ("# Time zone: UTC+2\ntime,x", {}, 2),
+        ("time,x", {"time_zone": "America/Denver"}, -6),
+        ("time,x", {"time_zone": "-03:00"}, -3),
+    ],
+)
+def test_a_zone_comes_from_the_header_or_else_the_key(log, header, keys, hours):
+    got = log(header, spelt("%Y-%m-%d %H:%M:%S"), **keys)
+    assert_even(got, NOON - timedelta(hours=hours))
+    assert got.warnings == ""
+
+
+@pytest.mark.parametrize("step", [60, 1800, 3600])
+@pytest.mark.parametrize("day", [(3, 31), (10, 27)], ids=["spring", "autumn"])
+def test_a_change_of_the_clocks_leaves_no_mark(log, day, step):
+    start = datetime(2024, *day, tzinfo=UTC) - timedelta(hours=3)
+    moments = [start + timedelta(seconds=i * step) for i in range(400)]
+    times = [f"{moment.astimezone(ZoneInfo('Europe/Berlin')):%F %T}" for moment in moments]
+    assert_even(log("time,x", times, time_zone="Europe/Berlin"), start, 1 / step, 400)
+
+
+def test_an_unknown_zone_is_refused(log):
+    with pytest.raises(InputError, match="time_zone: 'Europe/Berln'"):
+        log("time,x", spelt("%F %T"), time_zone="Europe/Berln")
+
+
+def test_samples_after_a_leap_second_keep_their_unix_time(log):
+    seconds = [f"2016-12-31T23:59:{s}" for s in range(50, 61)] + ["2017-01-01T00:00:00"]
+    got = log("time,x", [f"{second}.{tenth}Z" for second in seconds for tenth in range(10)])
+    assert_array_equal(got.samples, np.r_[0:100, 110:120])
+    assert "line 102: the rows of a leap second" in got.warnings
+
+
+@pytest.mark.parametrize(
+    ("rows", "year"), [(range(5), 1970), (range(1), 2004), (range(40, 43), 2023), ([89], 2043)]
+)
+def test_a_few_rows_with_stray_dates_are_left_out_and_named(log, rows, year):
+    times = spelt("%Y-%m-%dT%H:%M:%SZ")
+    for row in rows:
+        times[row] = f"{year}{times[row][4:]}"
+    got, kept = log("time,x", times), np.setdiff1d(ROWS, rows)
+    assert got.start == NOON.timestamp() + kept[0]
+    assert_array_equal(np.flatnonzero(np.isfinite(got.samples)), kept - kept[0])
+    assert f"line {rows[0] + 2}: stray rows are left out: {len(rows)} dated {year}" in got.warnings
+
+
+def test_rows_stamped_in_bursts_are_named_as_such_and_read_at_the_given_rate(log):
+    rows = np.arange(2000)
+    lag = np.random.default_rng(1).uniform(0, 0.02, 40).repeat(50)
+    times = rows // 50 * 0.5 + lag + rows % 50 * 2e-5
+    with pytest.raises(InputError, match=r"in bursts, about 50 every.*sample_rate = (100|99\.9)"):
+        log("time,x", times)
+    got = log("time,x", times + 10 * (rows >= 1000), sample_rate=100)
+    assert_array_equal(got.samples[:1000], rows[:1000])
+    assert abs(len(got.samples) - 3000) <= 3
+
+
+def test_a_sensor_that_sleeps_between_runs_keeps_its_gaps(log):
+    rows = np.arange(2400)
+    got = log("time,x", rows // 300 * 600 + rows % 300 / 10)
+    assert (got.rate, got.warnings, len(got.samples)) == (10, "", 42_300)
