@@ -7,11 +7,12 @@ no report is decoded with the wrong quantizer, and no window mixes two allocatio
 from collections import deque
 from dataclasses import dataclass, field
 
+from sensemble.decision.quantizer import Cells
 from sensemble.fusion.judge import Reports
 from sensemble.fusion.plan import Plan, Ranks
-from sensemble.protocol.bits import Cells, unpack_cells
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.messages import Report
+from sensemble.schemes.base import scheme_of
 
 
 @dataclass
@@ -61,12 +62,15 @@ class Ledger:
             raise Refused("stale")
         if report.first != account.next:
             raise Refused("duplicate" if report.first < account.next else "stale")
-        if report.first + report.windows > batch.stop:
+        windows, cells = range(report.first, report.first + report.windows), None
+        if windows.stop > batch.stop or report.overflowed > report.windows:
             raise Refused("malformed")
-        cells = None
         if report.payload is not None:
-            cells = unpack_cells(report.payload, batch.plan.members[rank].bits, report.windows)
-        account.add(report.first + report.windows, cells)
+            settings, sender = batch.plan.settings, batch.plan.senders[rank]
+            cells = scheme_of(settings).decode(report.payload, windows, sender, settings)
+            if cells is None:
+                raise Refused("malformed")
+        account.add(windows.stop, cells)
 
     def write_off(self, rank: int) -> None:
         """Stop waiting for this node's reports."""

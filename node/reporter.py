@@ -1,40 +1,50 @@
-"""A node's answer to grants: statistics quantized, packed and sent, each window once."""
+"""A node's answer to grants: statistics quantized, coded and sent, each window once.
+
+A report holds whole frames, each in its own bytes. Only a grant's ends and the node's own gaps cut
+a frame short, so what is sent does not depend on when the statistics arrive.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from sensemble.channel import bit_flips
 from sensemble.decision.quantizer import Quantizer
-from sensemble.laws import law_of
-from sensemble.node.supply import Supply
+from sensemble.detectors.base import detector_of
+from sensemble.laws import Floats
+from sensemble.node.store import WindowStore
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.messages import MAX_GRANTS, AllocationId, Announcement, Grant, Report
-from sensemble.schemes.base import scheme_of
-from sensemble.schemes.packing import pack_cells
+from sensemble.schemes.base import Transmitter, scheme_of
 from sensemble.settings import Settings
 
 _REMEMBERED_ALLOCATIONS = 8
+
+_Method = tuple[Transmitter, Quantizer]
 
 
 @dataclass
 class _Duty:
     grant: Grant
-    quantizer: Quantizer | None  # None if the grant names an allocation that is forgotten
-    next: int
+    method: _Method | None  # None if the grant names an allocation that is forgotten
+    first: int  # of the windows that are not yet sent
+    gathered: Floats = field(default_factory=lambda: np.empty(0))  # their statistics so far
 
     @property
-    def stop(self) -> int:
-        return self.grant.first + self.grant.windows
+    def wanted(self) -> range:
+        return range(self.first + len(self.gathered), self.grant.first + self.grant.windows)
 
 
 class Reporter:
     """The fusion center may go on with an older allocation while a newer one is being agreed."""
 
-    def __init__(self, settings: Settings, name: str = "", seed: int = 0) -> None:
+    def __init__(self, settings: Settings, name: str, seed: int) -> None:
         self._settings, self._name, self._seed = settings, name, seed
+        self._scheme = scheme_of(settings)
+        self._frames = self._scheme.frames(settings)
         self._allocations: dict[AllocationId, Announcement] = {}  # least recently used first
-        self._latest: tuple[AllocationId, float, Quantizer | None] | None = None
+        self._latest: tuple[AllocationId, float, _Method | None] | None = None
         self._duties: list[_Duty] = []
 
     @property
@@ -43,8 +53,8 @@ class Reporter:
 
     @property
     def owed(self) -> range | None:
-        """The earliest windows that it has yet to send."""
-        return range(self._duties[0].next, self._duties[0].stop) if self._duties else None
+        """The earliest windows whose statistics it still needs."""
+        return self._duties[0].wanted if self._duties else None
 
     def remember(self, announcement: Announcement) -> None:
         self._allocations[announcement.agreement.id] = announcement
@@ -61,36 +71,62 @@ class Reporter:
         if len(self._duties) >= 2 * MAX_GRANTS:
             raise Refused("stale")
         if self._latest is None or self._latest[:2] != (grant.allocation, grant.trim):
-            self._latest = grant.allocation, grant.trim, self._quantizer(grant)
+            self._latest = grant.allocation, grant.trim, self._method(grant)
         self._duties.append(_Duty(grant, self._latest[2], grant.first))
-        self._duties.sort(key=lambda duty: duty.next)
+        self._duties.sort(key=lambda duty: duty.first)
 
-    def reports(self, supply: Supply, now: float) -> list[Report]:
-        reports = []
-        while self._duties:
-            duty, payload = self._duties[0], None
-            taken = supply.take(duty.next, duty.stop, now)
-            windows = taken if isinstance(taken, int) else len(taken)
-            if windows == 0:
+    def reports(self, store: WindowStore, now: float) -> list[Report]:
+        reports: list[Report] = []
+        while wanted := self.owed:
+            duty, taken = self._duties[0], store.take(wanted.start, wanted.stop, now)
+            if not isinstance(taken, int):
+                duty.gathered = np.append(duty.gathered, taken) if len(duty.gathered) else taken
+                ready = duty.wanted.start
+                reports += self._send(
+                    duty, self._frames.around(ready).start if duty.wanted else ready
+                )
+            elif taken:
+                reports += self._send(duty, wanted.start)
+                reports.append(
+                    Report(duty.grant.incarnation, duty.grant.serial, duty.first, taken, None)
+                )
+                duty.first += taken
+            else:
                 break
-            if duty.quantizer and not isinstance(taken, int):
-                payload = pack_cells(duty.quantizer.cells(taken), duty.quantizer.bits)
-            grant = duty.grant
-            reports.append(Report(grant.incarnation, grant.serial, duty.next, windows, payload))
-            duty.next += windows
-            if duty.next == duty.stop:
+            if not duty.wanted:
                 del self._duties[0]
         return reports
 
-    def next_due(self, supply: Supply, now: float) -> float:
-        due = supply.due_at(self._duties[0].next) if self._duties else math.inf
+    def next_due(self, store: WindowStore, now: float) -> float:
+        if not (wanted := self.owed):
+            return math.inf
+        due = store.due_at(min(self._frames.around(wanted.start).stop, wanted.stop) - 1)
         # A window that is due already waits for the sensor, whose answer wakes the node.
         return due if due > now else math.inf
 
-    def _quantizer(self, grant: Grant) -> Quantizer | None:
+    def _send(self, duty: _Duty, stop: int) -> list[Report]:
+        """A report of the gathered windows before `stop`, if there are any."""
+        if not (windows := range(duty.first, stop)):
+            return []
+        statistics, duty.gathered = duty.gathered[: len(windows)], duty.gathered[len(windows) :]
+        duty.first, grant = stop, duty.grant
+        payload, overflowed = None, 0
+        if duty.method:
+            node, quantizer = duty.method
+            cells = quantizer.cells(statistics)
+            if node.bit_error_rate:  # the sockets make no errors, so the channel's are made here
+                cells ^= bit_flips(self._seed, self._name, windows, node.bits, node.bit_error_rate)
+            payload, overflowed = self._scheme.encode(cells, windows.start, node, self._settings)
+        return [
+            Report(
+                grant.incarnation, grant.serial, windows.start, len(windows), payload, overflowed
+            )
+        ]
+
+    def _method(self, grant: Grant) -> _Method | None:
         mine = self._allocations.get(grant.allocation)
         if mine is None or mine.law is None or not mine.bits:
             return None
-        law = law_of(self._settings.detector, *mine.law)
-        scheme = scheme_of(self._settings)
-        return scheme.quantizer(law, np.array(mine.edges), grant.trim, self._settings)
+        law = detector_of(self._settings).law(*mine.law)
+        quantizer = self._scheme.quantizer(law, np.array(mine.edges), grant.trim, self._settings)
+        return Transmitter(law, mine.edges, mine.bit_error_rate, mine.code), quantizer

@@ -1,9 +1,11 @@
-"""The channel from a node to the fusion center: what bits cost, and how the gain fades."""
+"""The channel from a node to the fusion center: what bits cost, its errors, and its fades."""
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sensemble.laws import Floats
 from sensemble.randomness import generator
@@ -11,6 +13,7 @@ from sensemble.settings import MAX_BITS, Sensor, Settings
 
 # A budget of 0.3 must buy a bit that costs 3 × 0.1, so sums of powers are compared this loosely.
 ROUNDING = 1e-12
+_FLIP_BLOCK = 8_192
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,19 @@ def through_bit_errors(masses: Floats, rate: float) -> Floats:
     for place in range(len(cells).bit_length() - 1 if rate else 0):
         masses = (1 - rate) * masses + rate * masses[..., cells ^ 1 << place]
     return masses
+
+
+def bit_flips(seed: int, name: str, windows: range, bits: int, rate: float) -> NDArray[np.uint8]:
+    """For each window, a mask of the bits that this node's channel flips."""
+    blocks = range(windows.start // _FLIP_BLOCK, (windows.stop - 1) // _FLIP_BLOCK + 1)
+    masks = np.concatenate([_flip_block(seed, name, block, bits, rate) for block in blocks])
+    return masks[windows.start % _FLIP_BLOCK :][: len(windows)]
+
+
+@lru_cache(maxsize=256)
+def _flip_block(seed: int, name: str, block: int, bits: int, rate: float) -> NDArray[np.uint8]:
+    flipped = generator(seed, "flips", name, block).random((bits, _FLIP_BLOCK)) < rate
+    return np.asarray(2 ** np.arange(bits) @ flipped, np.uint8)
 
 
 def capacity_bits(power: float, gain: float, channel_noise: float) -> float:

@@ -27,23 +27,26 @@ def binomial_interval(hits: int, trials: int) -> Interval:
     return float(low), float(high)
 
 
+@dataclass
 class Tally:
-    def __init__(self) -> None:
-        self._quiet = self._false_alarms = self._signals = self._detections = 0
+    quiet: int = 0
+    false_alarms: int = 0
+    signals: int = 0
+    detections: int = 0
 
     def add(self, alarms: NDArray[np.bool_], truth: NDArray[np.bool_]) -> None:
         signals, detections = int(np.count_nonzero(truth)), int(np.count_nonzero(alarms & truth))
-        self._signals += signals
-        self._detections += detections
-        self._quiet += len(truth) - signals
-        self._false_alarms += int(np.count_nonzero(alarms)) - detections
+        self.signals += signals
+        self.detections += detections
+        self.quiet += len(truth) - signals
+        self.false_alarms += int(np.count_nonzero(alarms)) - detections
 
     def rates(self) -> Rates:
-        quiet, signals = self._quiet, self._signals
+        quiet, signals = self.quiet, self.signals
         return Rates(
             windows=quiet + signals,
-            false_alarm=self._false_alarms / quiet if quiet else None,
-            detection=self._detections / signals if signals else None,
-            false_alarm_interval=binomial_interval(self._false_alarms, quiet) if quiet else None,
-            detection_interval=binomial_interval(self._detections, signals) if signals else None,
+            false_alarm=self.false_alarms / quiet if quiet else None,
+            detection=self.detections / signals if signals else None,
+            false_alarm_interval=binomial_interval(self.false_alarms, quiet) if quiet else None,
+            detection_interval=binomial_interval(self.detections, signals) if signals else None,
         )

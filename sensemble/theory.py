@@ -11,15 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from sensemble import registry
 from sensemble.allocation.optimum import optimal_powers
 from sensemble.channel import capacity_bits, channel_of
 from sensemble.decision.fused import Term, fused_law
 from sensemble.decision.quantizer import separating_edges
-from sensemble.laws import EnergyLaw, Floats, Law, cell_masses
+from sensemble.laws import Floats, Law, cell_masses
 from sensemble.scenario.loading import Scenario
 from sensemble.schemes import paper
 from sensemble.schemes.base import scheme_of
-from sensemble.schemes.paper import paper_weight, quantization_noise
+from sensemble.schemes.paper import flip_noise, quantization_noise
 from sensemble.settings import MAX_BITS
 from sensemble.simulation import simulated_law
 
@@ -75,13 +76,20 @@ def additive_model(scenario: Scenario) -> AdditiveModel:
         raise ValueError(f"the additive model is the paper scheme's, not {settings.scheme!r}")
     laws = _laws(scenario)
     powers = [settings.power_budget / len(sensors)] * len(sensors)
-    if settings.solver != "equal":
+    if not registry.find("solver", settings.solver).equal_shares:
         pairs = zip(laws, sensors, strict=True)
         demands = [paper.SCHEME.demand(law, channel_of(s), settings) for law, s in pairs]
         _, powers = optimal_powers(demands, settings.power_budget)
     bits = [capacity_bits(p, s.gain, s.channel_noise) for p, s in zip(powers, sensors, strict=True)]
-    noises = [quantization_noise(each, settings.half_range) for each in bits]
-    weights = [paper_weight(law, b, settings.half_range) for law, b in zip(laws, bits, strict=True)]
+    half_range, rates = settings.half_range, [sensor.bit_error_rate for sensor in sensors]
+    noises = [
+        quantization_noise(each, half_range) + flip_noise(each, half_range, rate)
+        for each, rate in zip(bits, rates, strict=True)
+    ]
+    weights = [
+        law.mean_shift / (law.variance(True) + noise)
+        for law, noise in zip(laws, noises, strict=True)
+    ]
     if settings.combining == "equal":
         weights = [1 / math.sqrt(len(sensors))] * len(sensors)
     return AdditiveModel(laws, *map(np.array, (powers, bits, noises, weights)))
@@ -89,7 +97,7 @@ def additive_model(scenario: Scenario) -> AdditiveModel:
 
 def draw_trials(laws: Sequence[Law], count: int, rng: np.random.Generator) -> Trials:
     """T comes from its exact law, so a Monte Carlo tests the Gaussian step of (12)."""
-    without, present = (np.stack([_draw(law, h, count, rng) for law in laws]) for h in (0, 1))
+    without, present = (np.stack([law.draw(h, count, rng) for law in laws]) for h in (False, True))
     return Trials((without, present), math.sqrt(3) * rng.uniform(-1, 1, without.shape))
 
 
@@ -112,9 +120,3 @@ def unquantized_detection(scenario: Scenario) -> float:
 
 def _laws(scenario: Scenario) -> tuple[Law, ...]:
     return tuple(simulated_law(sensor, scenario.settings) for sensor in scenario.sensors)
-
-
-def _draw(law: Law, signal: int, count: int, rng: np.random.Generator) -> Floats:
-    if isinstance(law, EnergyLaw):
-        return law.scale * rng.noncentral_chisquare(law.dof, law.dof * law.snr * signal, count)
-    return rng.normal(law.mean(bool(signal)), math.sqrt(law.variance(False)), count)

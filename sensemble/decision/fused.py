@@ -56,6 +56,11 @@ class FusedLaw:
     tails: Floats
     rounding: Rounding | None = None
 
+    def above(self, thresholds: Floats) -> Floats:
+        """The probabilities, under H0 and H1, of a sum above each threshold."""
+        tails = np.concatenate((np.ones((2, 1)), self.tails), axis=1)
+        return tails[:, np.searchsorted(self.values, thresholds, "right")]
+
     def point(self, index: int) -> OperatingPoint:
         """The test that alarms above the value at this index."""
         if index + 1 < len(self.values):

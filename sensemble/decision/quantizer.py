@@ -1,15 +1,15 @@
 """A quantizer, the edges that best tell signal from noise, and how a trim moves them."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from sensemble.laws import Floats, Law, MatchedLaw, cell_masses
-from sensemble.settings import Settings
+from sensemble.channel import through_bit_errors
+from sensemble.laws import Floats, Law, cell_masses
 
 # The best cells stop moving as the signal weakens, while the arithmetic only gets noisier.
 _LEAST_DEFLECTION = 0.05
@@ -41,13 +41,6 @@ class Quantizer:
         return cells
 
 
-def edges_for(law: Law, bits: int, settings: Settings) -> Floats:
-    from sensemble.channel import Channel
-    from sensemble.schemes.base import scheme_of
-
-    return scheme_of(settings).edges(law, bits, Channel(1.0, 1.0), settings)
-
-
 def trimmed_edges(law: Law, edges: Floats, trim: float) -> Floats:
     """The edges with `trim` added to the log-odds that noise passes each."""
     if not trim:
@@ -62,10 +55,11 @@ def trimmed_edges(law: Law, edges: Floats, trim: float) -> Floats:
 
 
 @lru_cache(maxsize=65_536)
-def separation(law: Law, bits: int) -> float:
-    """B(L): the Bhattacharyya distance between H0 and H1 that L fitted bits keep."""
+def separation(law: Law, bits: int, bit_error_rate: float = 0.0) -> float:
+    """B(L): the Bhattacharyya distance between H0 and H1 that L fitted bits keep on arrival."""
     law, edges = law.separable(), separating_edges(law, bits)
-    noise, signal = (np.sqrt(cell_masses(law, edges, h)) for h in (False, True))
+    sent = np.stack([cell_masses(law, edges, h) for h in (False, True)])
+    noise, signal = np.sqrt(through_bit_errors(sent, bit_error_rate))
     overlap = float(noise @ signal)
     if overlap < 0.5:
         return -math.log(overlap)
@@ -102,7 +96,7 @@ def _normal_scores(law: Law) -> tuple[Floats, Floats, Floats, Floats]:
     law = law.separable()
     deflection = law.mean_shift / math.sqrt(law.variance(False))
     if deflection < _LEAST_DEFLECTION:
-        law = _strengthened(law, _LEAST_DEFLECTION / deflection)
+        law = law.strengthened(_LEAST_DEFLECTION / deflection)
     distance = -special.ndtri(law.noise_above(np.array([law.mean(True)]))[0])
     scores = np.linspace(-5.0, 5.5 + max(distance, 0) / 2, 161)
     below = law.below(_at_scores(law, scores), True)
@@ -113,13 +107,6 @@ def _normal_scores(law: Law) -> tuple[Floats, Floats, Floats, Floats]:
     density = np.cbrt(overlap * np.gradient(log_ratios) ** 2)
     compander = np.concatenate(([0.0], np.cumsum(density[1:] + density[:-1])))
     return scores, signal_scores, log_ratios, compander / compander[-1]
-
-
-def _strengthened(law: Law, factor: float) -> Law:
-    """The law with the same H0 and `factor` times the deflection."""
-    if isinstance(law, MatchedLaw):
-        return MatchedLaw(law.scale / factor, law.dof, law.snr * factor**2)
-    return replace(law, snr=law.snr * factor)
 
 
 def _at_scores(law: Law, scores: Floats) -> Floats:

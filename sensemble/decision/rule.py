@@ -9,7 +9,7 @@ import numpy as np
 from sensemble.decision.fused import FusedLaw, OperatingPoint, Term, fused_law
 from sensemble.decision.quantizer import Quantizer
 from sensemble.decision.trim import candidate_trim
-from sensemble.laws import cell_masses
+from sensemble.laws import Floats, cell_masses
 from sensemble.schemes.base import Transmitter as Transmitter
 from sensemble.schemes.base import scheme_of
 from sensemble.settings import Settings
@@ -45,7 +45,9 @@ def fusion_rule(
 
     def rule_at(shift: float) -> Rule:
         parts = contributions(shift)
-        return Rule(shift, parts, law_of_sum(parts).at_target(settings.false_alarm))
+        law = law_of_sum(parts)
+        expected = expected_law(law, transmitters, parts, settings)
+        return Rule(shift, parts, expected.point(law.lowest_safe(settings.false_alarm)))
 
     def rough_law(shift: float) -> FusedLaw:
         return fused_law([part.term for part in contributions(shift)], atoms=2**11, grid=2**12)
@@ -65,11 +67,40 @@ def law_of_sum(contributions: Sequence[Contribution]) -> FusedLaw:
     return fused_law([part.term for part in contributions])
 
 
+def expected_law(
+    law: FusedLaw,
+    transmitters: Sequence[Transmitter],
+    contributions: Sequence[Contribution],
+    settings: Settings,
+) -> FusedLaw:
+    """The rates to expect at `law`'s thresholds, which frames that overflow make lower.
+
+    All nodes run out of room near a frame's end, so each part of the frame has its own law.
+    """
+    if not any(node.code for node in transmitters):
+        return law
+    scheme = scheme_of(settings)
+    arriving = [
+        scheme.along_frame(_sent(node, part.quantizer), node, settings)
+        for node, part in zip(transmitters, contributions, strict=True)
+    ]
+    thresholds = np.append((law.values[:-1] + law.values[1:]) / 2, np.inf)
+    tails = np.zeros_like(law.tails)
+    for index, share in enumerate(scheme.frame_parts()):
+        pairs = zip(contributions, arriving, strict=True)
+        terms = [Term(part.term.values, masses[index]) for part, masses in pairs]
+        tails += share * fused_law(terms, atoms=2**15, grid=2**14).above(thresholds)
+    return FusedLaw(law.values, np.minimum(tails, [law.tails[0], np.ones(len(thresholds))]))
+
+
+def _sent(node: Transmitter, quantizer: Quantizer) -> Floats:
+    return np.stack([cell_masses(node.law, quantizer.edges, h) for h in (False, True)])
+
+
 def _contribution(node: Transmitter, trim: float, settings: Settings, nodes: int) -> Contribution:
     scheme = scheme_of(settings)
     quantizer = scheme.quantizer(node.law, np.array(node.edges), trim, settings)
-    sent = np.stack([cell_masses(node.law, quantizer.edges, h) for h in (False, True)])
-    masses = scheme.received(sent, node, settings)
+    masses = scheme.received(_sent(node, quantizer), node, settings)
     if settings.combining == "equal":
         weight = 1 / math.sqrt(nodes)
     else:

@@ -9,12 +9,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import cast
 
+import numpy as np
+
 from sensemble import registry
 from sensemble.allocation.demand import Demand
 from sensemble.channel import Channel, through_bit_errors
 from sensemble.decision.quantizer import Cells, Quantizer
-from sensemble.errors import InputError
 from sensemble.laws import Floats, Law
+from sensemble.schemes.frames import Frames
 from sensemble.schemes.packing import pack_cells, unpack_cells
 from sensemble.settings import Sensor, Settings
 
@@ -37,6 +39,8 @@ class Transmitter:
 class Scheme(ABC):
     # Whether any edges cost the same power, so that they may be moved and trimmed at will.
     free_edges = False
+    # Whether its levels and weights are its point, so that no rule for recordings replaces them.
+    keeps_weights = False
     # What to try when the network is nearly blind.
     advice = "more power or longer windows"
 
@@ -78,9 +82,21 @@ class Scheme(ABC):
         """
         return through_bit_errors(masses, node.bit_error_rate)
 
+    def frames(self, settings: Settings) -> Frames:
+        """Which windows are coded together, and so are decided together."""
+        return Frames()
+
     def frame_windows(self, settings: Settings) -> int:
-        """How many windows are coded together. Frames start at the multiples of this."""
-        return 1
+        """The most windows that a decision can wait for."""
+        return self.frames(settings).longest
+
+    def frame_parts(self) -> Floats:
+        """The shares of a frame within which reports fare alike."""
+        return np.ones(1)
+
+    def along_frame(self, masses: Floats, node: Transmitter, settings: Settings) -> Floats:
+        """As `received`, but what is really expected, in each of the frame's parts."""
+        return np.stack([self.received(masses, node, settings)] * len(self.frame_parts()))
 
     def encode(
         self, cells: Cells, first: int, node: Transmitter, settings: Settings
@@ -120,11 +136,7 @@ class Scheme(ABC):
 
     def check(self, settings: Settings, sensors: Sequence[Sensor]) -> None:
         """Raise InputError if the scenario asks for something that this scheme cannot do."""
-        if settings.solver == "dual-ascent":
-            raise InputError(
-                'solver: "dual-ascent" needs scheme = "paper". It follows the smooth powers of '
-                "(24); whole bits make the demand jump, so its iteration has no point to settle on"
-            )
+        return
 
 
 def scheme_of(settings: Settings) -> Scheme:

@@ -23,7 +23,7 @@ class Fitted(Scheme):
             if law is None or not affordable(power, settings.power_budget):
                 break
             powers.append(power)
-            values.append(separation(law, bits))
+            values.append(separation(law, bits, channel.bit_error_rate))
         return StepDemand(np.array(powers), np.array(values))
 
     def edges(self, law: Law, bits: int, channel: Channel, settings: Settings) -> Floats:

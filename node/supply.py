@@ -1,5 +1,0 @@
-"""The former name of `store`."""
-
-from sensemble.node.store import WindowStore
-
-Supply = WindowStore
