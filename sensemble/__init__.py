@@ -5,25 +5,33 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sensemble.allocation.central import Allocation, NodeAllocation, allocate, monte_carlo, roc
-    from sensemble.errors import InputError
+    from sensemble.errors import InputError, RunError
+    from sensemble.results import Event, Result, Summary
+    from sensemble.api import run, simulate
     from sensemble.scenario.loading import Scenario, build_scenario, load_scenario
     from sensemble.scoring import Rates
 
 __all__ = [
     "Allocation",
+    "Event",
     "InputError",
     "NodeAllocation",
     "Rates",
+    "Result",
+    "RunError",
     "Scenario",
+    "Summary",
     "allocate",
     "build_scenario",
     "load_scenario",
     "monte_carlo",
     "roc",
+    "run",
+    "simulate",
 ]
 
 # Imported on first use: the command must limit NumPy's threads before anything loads NumPy.
-_HOMES = ("errors", "scenario.loading", "scoring", "allocation.central")
+_HOMES = ("errors", "scenario.loading", "scoring", "results", "allocation.central", "api")
 
 
 def __getattr__(name: str) -> Any:

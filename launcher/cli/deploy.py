@@ -23,8 +23,9 @@ _listen = click.option(
     help="Listen here, as behind a port forward. [default: the bundle's address]",
 )
 
-# podman-compose starts a service without waiting for the one that it depends on to finish.
-_after_setup = click.option("--after-setup", is_flag=True, hidden=True)
+# The process waits for its bundle, as podman-compose does not wait for `setup` to finish. It also
+# leaves a sign for the health check or, unless it is lasting, ends when its peers have gone.
+_in_container = click.option("--in-container", "--after-setup", is_flag=True, hidden=True)
 
 
 @click.command()
@@ -40,6 +41,18 @@ _after_setup = click.option("--after-setup", is_flag=True, hidden=True)
     help="Copy no recording; each is found at the same absolute path on its node's host.",
 )
 @click.option("--replace", is_flag=True, help="Replace the deployment in DIR, and so its keys.")
+@click.option(
+    "--update",
+    is_flag=True,
+    help="Add and revoke nodes of the deployment in DIR, which may be running; keep its keys.",
+)
+@click.option(
+    "--host-folder",
+    type=options.PATH,
+    metavar="PATH",
+    help="Where the hosts keep their bundles, for new systemd units. [default: DIR]",
+)
+@click.option("--host-user", metavar="NAME", help="Whom new systemd units run as. [default: you]")
 def deploy(
     scenario: Path | None,
     out: Path,
@@ -49,24 +62,38 @@ def deploy(
     compose: bool,
     leave_recordings: bool,
     replace: bool,
+    update: bool,
+    host_folder: Path | None,
+    host_user: str | None,
 ) -> None:
     """Write one bundle per process for a LAN or, without addresses, a compose deployment."""
-    from sensemble.launcher.deploy.compose import compose_files
+    from sensemble.launcher.deploy.compose import COMPOSE_FILE, compose_files
     from sensemble.launcher.deploy.lan import has_addresses, lan_files
     from sensemble.launcher.deploy.recordings import try_recordings
-    from sensemble.launcher.deploy.writing import write_deployment
+    from sensemble.launcher.deploy.systemd import hosts_like_this_one
+    from sensemble.launcher.deploy.writing import deployed_files, write_deployment
+    from sensemble.launcher.wording import printable
 
+    earlier = deployed_files(out)
+    if update and replace:
+        raise click.UsageError("--update keeps the keys and --replace makes new ones; choose one")
+    if update and not earlier:
+        raise click.UsageError(f"--update: {out} holds no deployment")
     loaded = options.loaded(scenario, windows, seed, recordings_here=not leave_recordings)
-    if not leave_recordings:
-        try_recordings(loaded)
-    if has_addresses(loaded) and not compose:
-        deployment = lan_files(loaded, pace, leave_recordings)
-    elif leave_recordings:
-        raise click.UsageError("--leave-recordings is for a LAN; containers get copies")
+    for note in () if leave_recordings else try_recordings(loaded):
+        options.say("warning: " * note.warning + note.text)
+    containers = COMPOSE_FILE in earlier if update else compose or not has_addresses(loaded)
+    if compose and not containers:
+        raise click.UsageError(f"--compose: the deployment in {out} is for a LAN")
+    if containers and (leave_recordings or host_folder or host_user):
+        raise click.UsageError("--leave-recordings, --host-folder and --host-user are for a LAN")
+    if containers:
+        built_in = not update and all(value is None for value in (scenario, windows, seed, pace))
+        deployment = compose_files(loaded, pace, built_in, out if earlier else None, update)
     else:
-        unchanged = all(value is None for value in (scenario, windows, seed, pace))
-        deployment = compose_files(loaded, pace, built_in=unchanged)
-    click.echo(write_deployment(deployment, out, replace))
+        hosts = hosts_like_this_one(out, host_folder, host_user)
+        deployment = lan_files(loaded, pace, leave_recordings, hosts, out if update else None)
+    click.echo(printable(write_deployment(deployment, out, replace or update)))
 
 
 @click.command()
@@ -82,21 +109,21 @@ def deploy(
     help="Go on without a neighbour that has not answered by then. [default: wait for ever]",
 )
 @_listen
-@_after_setup
+@_in_container
 def node(
     bundle: Path,
     recording: str | None,
     patience: float | None,
     listen: str | None,
-    after_setup: bool,
+    in_container: bool,
 ) -> None:
     """Run one sensor node from its BUNDLE."""
     stop = StopSignals()  # before the slow imports, during which process 1 would miss SIGTERM
     from sensemble.launcher.deploy.serve import await_setup, serve_node
 
-    if after_setup and not await_setup(bundle, None, stop):
+    if in_container and not await_setup(bundle, None, stop):
         return
-    serve_node(bundle, recording, patience, listen, stop)
+    serve_node(bundle, recording, patience, listen, in_container, stop)
 
 
 @click.command()
@@ -104,23 +131,26 @@ def node(
 @options.out
 @options.as_json
 @options.as_jsonl
+@options.serve
 @_listen
-@_after_setup
+@_in_container
 def fusion(
     bundle: Path,
     out: Path | None,
     as_json: bool,
     as_jsonl: bool,
+    serve: str | None,
     listen: str | None,
-    after_setup: bool,
+    in_container: bool,
 ) -> None:
     """Run the fusion center from its BUNDLE. It resumes an unfinished run in --out."""
     stop = StopSignals()
     from sensemble.launcher.deploy.serve import await_setup, serve_fusion
 
-    if after_setup and not await_setup(bundle, out, stop):
+    if in_container and not await_setup(bundle, out, stop):
         return
-    sys.exit(serve_fusion(bundle, out, options.style(as_json, as_jsonl), listen, stop))
+    to = options.destination(out, as_json, as_jsonl, serve)
+    sys.exit(serve_fusion(bundle, to, listen, in_container, stop))
 
 
 @click.command()
@@ -139,6 +169,7 @@ def fusion(
 )
 @options.as_json
 @options.as_jsonl
+@options.serve
 def launch(
     folder: Path,
     out: Path | None,
@@ -147,13 +178,14 @@ def launch(
     remote_program: str,
     as_json: bool,
     as_jsonl: bool,
+    serve: str | None,
 ) -> None:
     """Run all the bundles in DIR on their hosts, over ssh."""
     from sensemble.launcher.deploy.launch import launch_network
     from sensemble.launcher.deploy.ssh import login_from
 
-    login, style = login_from(ssh, user, remote_program), options.style(as_json, as_jsonl)
-    sys.exit(launch_network(folder, out or folder / "out", login, style))
+    to = options.destination(out or folder / "out", as_json, as_jsonl, serve)
+    sys.exit(launch_network(folder, login_from(ssh, user, remote_program), to, StopSignals()))
 
 
 @click.command(hidden=True)

@@ -9,6 +9,7 @@ import click
 
 from sensemble.launcher.cli import options
 from sensemble.launcher.cli.deploy import COMMANDS
+from sensemble.launcher.runtime.signals import StopSignals
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -28,6 +29,7 @@ def cli() -> None:
 @options.out
 @options.as_json
 @options.as_jsonl
+@options.serve
 def run(
     scenario: Path | None,
     windows: int | None,
@@ -36,12 +38,14 @@ def run(
     out: Path | None,
     as_json: bool,
     as_jsonl: bool,
+    serve: str | None,
 ) -> None:
     """Run one OS process per sensor, over TCP on loopback."""
     from sensemble.launcher.runtime.local import run_cluster
 
-    style = options.style(as_json, as_jsonl)
-    sys.exit(run_cluster(options.loaded(scenario, windows, seed), pace, out, style))
+    to = options.destination(out, as_json, as_jsonl, serve)
+    loaded = options.loaded(scenario, windows, seed)
+    sys.exit(run_cluster(loaded, pace, to, StopSignals()).status())
 
 
 @cli.command()
@@ -62,8 +66,8 @@ def simulate(
     """Run the same network in one process, with the same results."""
     from sensemble.launcher.runtime.local import run_in_memory
 
-    style = options.style(as_json, as_jsonl)
-    sys.exit(run_in_memory(options.loaded(scenario, windows, seed), out, style))
+    to = options.destination(out, as_json, as_jsonl)
+    sys.exit(run_in_memory(options.loaded(scenario, windows, seed), to, StopSignals()).status())
 
 
 @cli.command()
@@ -104,6 +108,18 @@ def report(folder: Path) -> None:
     click.echo(f"Wrote {write_report(folder)}")
 
 
+@cli.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@click.option("--json", "as_json", is_flag=True, help="Print it as JSON.")
+def status(folder: Path, as_json: bool) -> None:
+    """Print the state of the run that writes to DIR; exit 1 unless it is healthy and fresh."""
+    from sensemble.launcher.watch.check import check_status
+
+    text, healthy = check_status(folder, as_json)
+    click.echo(text)
+    sys.exit(0 if healthy else 1)
+
+
 for command in COMMANDS:
     cli.add_command(command)
 
@@ -118,9 +134,8 @@ def main() -> None:
         cli()
     except Exception as error:
         from sensemble.errors import InputError, RunError
-        from sensemble.launcher.runtime.progress import printable
 
         if not isinstance(error, InputError | RunError | OSError | MemoryError):
             raise
-        click.echo(printable(f"error: {str(error) or 'out of memory'}"), err=True)
+        options.say(f"error: {str(error) or 'out of memory'}")
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from sensemble.launcher.runtime.outcome import Style
+    from sensemble.launcher.runtime.outcome import Destination
     from sensemble.scenario.loading import Scenario
 
 PATH = click.Path(path_type=Path)
@@ -44,22 +44,36 @@ as_jsonl = click.option(
     is_flag=True,
     help="Print only the events, as JSON lines, as they happen.",
 )
+serve = click.option(
+    "--serve",
+    metavar="[HOST:]PORT",
+    help="Serve a live page, /healthz and /metrics here; on loopback unless HOST is given.",
+)
 
 
-def style(as_json: bool, as_jsonl: bool) -> "Style":
+def destination(
+    folder: Path | None, as_json: bool, as_jsonl: bool, address: str | None = None
+) -> "Destination":
+    from sensemble.launcher.runtime.outcome import Destination
+
     if as_json and as_jsonl:
         raise click.UsageError("--json and --jsonl both need standard output to themselves")
-    return "json" if as_json else "jsonl" if as_jsonl else "table"
+    return Destination(folder, "json" if as_json else "jsonl" if as_jsonl else "table", address)
 
 
 def loaded(
     path: Path | None, windows: int | None, seed: int | None, recordings_here: bool = True
 ) -> "Scenario":
-    from sensemble.launcher.runtime.progress import printable
     from sensemble.launcher.runtime.roles import overridden
     from sensemble.scenario.loading import read_scenario
 
     scenario = read_scenario(path, recordings_here)
     for text in scenario.warnings:
-        click.echo(printable(f"warning: {text}"), err=True)
+        say(f"warning: {text}")
     return overridden(scenario, windows, seed)
+
+
+def say(text: str) -> None:
+    from sensemble.launcher.wording import printable
+
+    click.echo(printable(text), err=True)

@@ -5,16 +5,15 @@ temporary folder.
 """
 
 import contextlib
-import gc
 import json
-import os
+import queue
 import signal
-import socket
 import sys
 import tempfile
+import threading
 import time
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import asdict, replace
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
@@ -22,16 +21,16 @@ from typing import Any
 import numpy as np
 
 from sensemble.errors import InputError, RunError
-from sensemble.fusion.process import run_fusion
-from sensemble.fusion.storage.recorder import Decided, EventNews, Recorder
+from sensemble.fusion.storage.mirror import Mirror
+from sensemble.fusion.storage.recorder import Recorder, Run
+from sensemble.fusion.storage.status import Snapshot
+from sensemble.fusion.storage.updates import Decided, EventNews, Update
 from sensemble.launcher.deploy import orders
 from sensemble.launcher.deploy.bundles import Bundle, FusionBundle, NodeBundle, bundle_from
-from sensemble.launcher.deploy.courier import Courier
 from sensemble.launcher.deploy.serve import check_recording
-from sensemble.launcher.runtime.children import Children, Line
-from sensemble.launcher.runtime.cluster import allow_descriptors
-from sensemble.launcher.runtime.signals import StopSignals
-from sensemble.node.process import run_node
+from sensemble.launcher.runtime.outcome import Ending
+from sensemble.launcher.runtime.roles import supervised
+from sensemble.launcher.runtime.supervisor import Exit, News, Process, Supervisor, descriptors_for
 from sensemble.protocol.machine import Note
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.listener import listen_at
@@ -45,31 +44,27 @@ def serve_launcher() -> None:
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit())
     orders.write_all(_OUTPUT, b"\n" + orders.GREETING + orders.VERSION + b"\n")
-    with tempfile.TemporaryDirectory(prefix="sensemble-") as folder:
-        agent = _Agent(Path(folder))
-        try:
-            with contextlib.suppress(EOFError, BrokenPipeError):
-                agent.serve()
-        finally:
-            agent.children.end_all()
+    with contextlib.ExitStack() as stack, contextlib.suppress(EOFError, BrokenPipeError):
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="sensemble-"))
+        _Agent(Path(folder), stack).serve()
 
 
 class _Agent:
-    def __init__(self, folder: Path) -> None:
-        self.children = Children()
-        self._folder = folder
-        self._courier = Courier(_OUTPUT, folder)
-        self._bundles: list[Bundle] = []
-        self._servers: dict[int, socket.socket] = {}
+    def __init__(self, folder: Path, stack: contextlib.ExitStack) -> None:
+        self._folder, self._stack = folder, stack
+        self._place = folder  # for the recording of the latest bundle
+        self._supervisor = stack.enter_context(contextlib.closing(Supervisor()))
+        self._options: dict[str, Any] | None = None  # the first release's launcher sends none
+        self._bundles: dict[int, Bundle] = {}
+        self._processes: list[Process] = []
+        self._outbox: queue.SimpleQueue[bytes] = queue.SimpleQueue()
 
     def serve(self) -> None:
         reader, heard_at = orders.OrderReader(_INPUT), time.monotonic()
         while time.monotonic() < heard_at + orders.SILENCE_SECONDS:
-            lines: dict[Any, int] = {c.line: rank for rank, c in self.children.running.items()}
-            for ready in wait([_INPUT, *lines], orders.ALIVE_SECONDS):
-                if ready in lines:
-                    self._relay(lines[ready])
-                    continue
+            for rank, news in self._supervisor.news(orders.ALIVE_SECONDS, [_INPUT]):
+                self._relay(rank, news)
+            if wait([_INPUT], 0):
                 heard_at = time.monotonic()
                 for kind, content in reader.read():
                     self._obey(kind, content)
@@ -77,6 +72,8 @@ class _Agent:
     def _obey(self, kind: str, content: Any) -> None:
         try:
             match kind:
+                case "options":
+                    self._options = content
                 case "bundle":
                     self._take_bundle(*content)
                 case "file":
@@ -85,85 +82,94 @@ class _Agent:
                     self._prepare()
                 case "start":
                     self._start(list_events=content)
-                case "stop" if FUSION in self.children.running:
-                    os.kill(self.children.running[FUSION].pid, signal.SIGTERM)
+                case "stop":
+                    self._supervisor.stop()
         except (InputError, RunError, OSError) as error:
-            # The courier has not started: all that can fail here comes before it.
+            # Nothing else is writing yet: all that can fail here comes before the sender starts.
             orders.write_all(_OUTPUT, orders.packed("failed", _failure(error)))
             raise EOFError from None
 
     def _take_bundle(self, name: str, text: str) -> None:
-        bundle = bundle_from(json.loads(text), Path(name))
-        recording = bundle.config.sensor.recording if isinstance(bundle, NodeBundle) else None
-        if isinstance(bundle, NodeBundle) and bundle.travels and recording:
-            place = self._folder / str(bundle.rank)
-            place.mkdir()
-            bundle = bundle.reading(str(place / Path(recording.path).name), live=False)
-        self._bundles.append(bundle)
+        self._place = self._folder / str(len(self._bundles))
+        document = json.loads(text)
+        bundle = bundle_from(document, self._place / Path(name).name)
+        if isinstance(bundle, NodeBundle) and bundle.travels and self._options is None:
+            document["sensor"]["recording"] = Path(document["sensor"]["recording"]).name
+            bundle = bundle_from(document, self._place / Path(name).name)
+        self._bundles[bundle.rank] = bundle
 
     def _take_piece(self, name: str, piece: bytes) -> None:
-        with (self._folder / str(self._bundles[-1].rank) / Path(name).name).open("ab") as file:
+        if not (path := (self._place / name).resolve()).is_relative_to(self._place.resolve()):
+            raise InputError(f"{name}: is outside the folder of its recording")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("ab") as file:
             file.write(piece)
 
     def _prepare(self) -> None:
-        allow_descriptors(max(len(self._bundles), *(len(b.endpoint.peers) for b in self._bundles)))
-        for bundle in self._bundles:
+        peers = max(len(bundle.endpoint.peers) for bundle in self._bundles.values())
+        self._stack.enter_context(descriptors_for(max(peers, len(self._bundles))))
+        for bundle in self._bundles.values():
             if isinstance(bundle, NodeBundle):
                 check_recording(bundle)
-            self._servers[bundle.rank] = listen_at(bundle.endpoint.address)
+            config = (
+                replace(bundle.config, patience=_PATIENCE_SECONDS)
+                if isinstance(bundle, NodeBundle)
+                else supervised(bundle.config)
+            )
+            server = listen_at(bundle.endpoint.address)
+            self._processes.append(Process(config, bundle.endpoint, server))
         orders.write_all(_OUTPUT, orders.packed("ready"))
 
     def _start(self, list_events: bool) -> None:
-        gc.freeze()  # a collection in a child would copy every shared page that it visits
-        for bundle in self._bundles:
-            if isinstance(bundle, NodeBundle):
-                self.children.start(bundle.rank, partial(self._node, bundle))
-            else:
-                self.children.start(FUSION, partial(self._fusion, bundle, list_events))
-            self._servers.pop(bundle.rank).close()
-        self._courier.start()
-        pids = {bundle.name: self.children.running[bundle.rank].pid for bundle in self._bundles}
-        self._courier.send("started", pids)
+        def recorder(publish: Callable[[Update], None]) -> Recorder:
+            fusion, watch = self._bundles[FUSION], (self._options or {}).get("watch", False)
+            assert isinstance(fusion, FusionBundle)
+            run = Run(fusion.scenario, fusion.seed, watch=watch)
+            return Recorder(fusion.config, self._folder, publish, list_events, run)
 
-    def _relay(self, rank: int) -> None:
-        send = self._courier.send
-        try:
-            news = self.children.running[rank].line.recv()
-        except (EOFError, OSError):
-            send("ended", (rank, self.children.reap(rank)))
-            return
+        self._supervisor.start(self._processes, recorder)
+        threading.Thread(target=self._send_all, daemon=True).start()
+        self._send("started", {self._bundles[r].name: p for r, p in self._supervisor.pids.items()})
+
+    def _relay(self, rank: int, news: News) -> None:
         match news:
-            case Note(text, warning):
-                send("note", (text, warning))
+            case Note():
+                if news.waiting and rank != FUSION:
+                    news = replace(news, text=f"node {self._bundles[rank].name}: {news.text}")
+                if self._options is None:
+                    self._send("note", (news.text, news.warning))
+                else:
+                    self._send("whole note", json.dumps(asdict(news)))
             case Decided(first, alarms):
-                send("decided", (first, len(alarms), np.packbits(alarms).tobytes()))
+                self._send("decided", (first, len(alarms), np.packbits(alarms).tobytes()))
             case EventNews(record):
-                send("event", record)
+                self._send("event", record)
+            case Snapshot():
+                self._send("snapshot", news.to_json())
+            case Ending(summary, shortfall):
+                self._send("shortfall", shortfall)
+                self._send("summary", summary.to_json())
+            case Exit(code):
+                self._send("ended", (rank, code))
             case Exception():
-                send("failed", _failure(news))
-            case _:
-                send("summary", json.dumps(news))
+                self._send("failed", _failure(news))
 
-    def _own_server(self, rank: int) -> socket.socket:
-        """In a child."""
-        for other, server in self._servers.items():
-            if other != rank:
-                server.close()
-        return self._servers[rank]
+    def _send(self, kind: str, content: Any) -> None:
+        """It arrives after all that the result files hold by now."""
+        self._outbox.put(orders.packed(kind, content))
 
-    def _node(self, bundle: NodeBundle, line: Line) -> None:
-        def say(note: Note) -> None:
-            if note.waiting:  # its warnings reach the user through the fusion center
-                line.send(Note(f"node {bundle.name}: {note.text}"))
-
-        config = replace(bundle.config, patience=_PATIENCE_SECONDS)
-        run_node(config, bundle.endpoint, self._own_server(bundle.rank), say, [line.fileno()])
-
-    def _fusion(self, bundle: FusionBundle, list_events: bool, line: Line) -> None:
-        server, stop = self._own_server(FUSION), StopSignals([signal.SIGTERM])
-        recorder = Recorder(bundle.config, self._folder, line.send, list_events)
-        stops = [line.fileno(), stop.descriptor]
-        line.send(run_fusion(bundle.config, bundle.endpoint, server, recorder, stops))
+    def _send_all(self) -> None:
+        """In a thread, so that a slow link to the launcher never holds up the fusion center."""
+        mirror = Mirror(self._folder)
+        with contextlib.suppress(OSError):  # the launcher is gone, which `serve` sees for itself
+            while True:
+                news = []
+                with contextlib.suppress(queue.Empty):
+                    news.append(self._outbox.get(timeout=1.0))
+                news += [self._outbox.get() for _ in range(self._outbox.qsize())]
+                for step in mirror.changes():
+                    orders.write_all(_OUTPUT, orders.packed(*step))
+                orders.write_all(_OUTPUT, b"".join(news))
 
 
 def _failure(error: Exception) -> tuple[str, bool]:

@@ -1,28 +1,37 @@
-"""Reading a bundle: all that one process needs, checked."""
+"""A bundle file, format 1: all that one process needs, and how it is checked and read.
+
+Bundles are the user's data, and every later release must open them: add optional keys only.
+`settings` and `sensor` hold scenario keys, which are just as fixed.
+"""
 
 import json
+import struct
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal, Self
 
 import zmq
-from pydantic import ValidationError
+from pydantic import AfterValidator, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
+from zmq.utils import z85
 
 from sensemble.errors import InputError
 from sensemble.fusion.config import FusionConfig
-from sensemble.launcher.deploy.bundle_format import FORMAT, FusionFile, NodeCard, NodeFile
 from sensemble.node.config import NodeConfig
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.endpoint import Endpoint, KeyPair, Peer
-from sensemble.recording import Recording
 from sensemble.scenario.node_keys import NodeTable
-from sensemble.scenario.nodes import located
-from sensemble.settings import FUSION_NAME, Sensor
+from sensemble.scenario.nodes import sensor_from
+from sensemble.scenario.schema import ScenarioTable
+from sensemble.scenario.values import Address, Name, Real, Seed, Table, Whole
+from sensemble.settings import FUSION_NAME, MAX_NODES, MAX_WINDOWS, Settings
 from sensemble.tables.text import read_text
 
+FORMAT = 1
 MAX_BUNDLE_BYTES = 16 * 2**20
 _MOST_COMPLAINTS = 5
+
+Document = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -40,17 +49,6 @@ class NodeBundle:
     def name(self) -> str:
         return self.config.sensor.name
 
-    def reading(self, path: str, live: bool) -> "NodeBundle":
-        """This node with another file or pipe, read in the same way."""
-        sensor = self.config.sensor
-        if sensor.recording is None:
-            raise InputError(
-                f"--recording: node {self.name!r} is simulated; "
-                "give it a recording in the scenario, and deploy again"
-            )
-        sensor = replace(sensor, recording=replace(sensor.recording, path=path, live=live))
-        return replace(self, config=replace(self.config, sensor=sensor))
-
 
 @dataclass(frozen=True)
 class FusionBundle:
@@ -66,6 +64,116 @@ class FusionBundle:
 Bundle = NodeBundle | FusionBundle
 
 
+def _key(text: str) -> str:
+    try:
+        whole = len(text) == 40 and len(z85.decode(text.encode())) == 32
+    except (KeyError, ValueError, struct.error):
+        whole = False
+    if not whole:
+        raise ValueError("should be 40 characters of Z85, as `sensemble deploy` wrote them")
+    return text
+
+
+def _network_wide(table: ScenarioTable) -> ScenarioTable:
+    if stray := sorted(table.model_fields_set - {each.name for each in fields(Settings)}):
+        raise ValueError(f"{stray[0]} does not belong here")
+    if table.window_samples is None and table.window_seconds is None:
+        raise ValueError("needs window_samples or window_seconds")
+    return table
+
+
+_Key = Annotated[str, AfterValidator(_key)]
+_Rank = Annotated[Whole, Field(ge=0, lt=MAX_NODES)]
+
+
+class _PeerTable(Table):
+    address: Address
+    public_key: _Key
+
+
+class _RankTable(Table):
+    rank: _Rank
+    name: Name
+
+
+class _NodePeerTable(_RankTable, _PeerTable):
+    pass
+
+
+class _File(Table):
+    format: Literal[1]
+    deployment: Annotated[str, Field(pattern=r"^[0-9A-Za-z._+-]{1,64}$")]
+    address: Address
+    secret_key: _Key = Field(repr=False)
+    settings: Annotated[ScenarioTable, AfterValidator(_network_wide)]
+
+    def endpoint(self, nodes: list[_NodePeerTable], fusion: _PeerTable | None) -> Endpoint:
+        peers = {FUSION: Peer(FUSION_NAME, fusion.address, fusion.public_key)} if fusion else {}
+        peers |= {node.rank: Peer(node.name, node.address, node.public_key) for node in nodes}
+        if len({peer.public_key for peer in peers.values()}) < len(peers):
+            raise InputError("public_key: two peers have the same one, and cannot be told apart")
+        return Endpoint(self.address, key_pair(self.secret_key), peers)
+
+
+class _NodeFile(_File):
+    role: Literal["node"]
+    rank: _Rank  # revoked nodes leave holes, so it may be past `network_size`
+    network_size: Annotated[Whole, Field(ge=1, le=MAX_NODES)]
+    sensor: NodeTable
+    seed: Seed
+    pace: Annotated[Real, Field(ge=1e-6, le=1e7)] | None = None
+    fusion: _PeerTable
+    neighbours: list[_NodePeerTable]
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        ranks = [self.rank, *(node.rank for node in self.neighbours)]
+        if len(set(ranks)) < len(ranks) or len(ranks) > self.network_size:
+            raise ValueError("rank: it and the neighbours' should differ, and fit in network_size")
+        for key in ("gain", "channel_noise", "snr_db"):
+            if getattr(self.sensor, key) is None:
+                raise ValueError(f"sensor.{key}: is missing")
+        if self.sensor.recording is None and self.sensor.noise_variance is None:
+            raise ValueError("sensor: needs a noise_variance or a recording")
+        if self.sensor.recording is None and self.settings.window_samples is None:
+            raise ValueError("settings.window_samples: is missing; a simulated sensor needs it")
+        return self
+
+    def bundle(self, folder: Path) -> NodeBundle:
+        keys = self.sensor.given()
+        try:
+            sensor = sensor_from(keys | {"address": self.address}, folder)
+        except InputError as error:
+            raise InputError(f"sensor.{error}") from None
+        names, settings = {n.rank: n.name for n in self.neighbours}, self.settings.settings()
+        config = NodeConfig(
+            self.rank, self.network_size, sensor, names, settings, self.seed, self.pace
+        )
+        given = keys.get("recording", [])
+        relative = any(not p.startswith(("/", "~")) for p in ([given] if type(given) is str else given))
+        travels = relative and not (sensor.recording and sensor.recording.live)
+        endpoint = self.endpoint(self.neighbours, self.fusion)
+        return NodeBundle(self.deployment, endpoint, config, travels)
+
+
+class _FusionFile(_File):
+    role: Literal["fusion"]
+    scenario: str
+    windows: Annotated[Whole, Field(ge=0, le=MAX_WINDOWS)] | None = None
+    seed: Seed | None = None  # of the simulated truth, by which the decisions are scored
+    nodes: Annotated[list[_NodePeerTable], Field(min_length=1)]
+    revoked: list[_RankTable] = Field(default_factory=list)
+
+    def bundle(self, folder: Path) -> FusionBundle:
+        everyone = sorted([*self.nodes, *self.revoked], key=lambda node: node.rank)
+        if [node.rank for node in everyone] != list(range(len(everyone))):
+            raise InputError("nodes: their ranks should count from 0, each once")
+        config = FusionConfig(tuple(n.name for n in everyone), self.settings.settings(), self.windows)
+        config = replace(config, revoked=frozenset(node.rank for node in self.revoked))
+        endpoint = self.endpoint(sorted(self.nodes, key=lambda node: node.rank), None)
+        return FusionBundle(self.deployment, endpoint, config, self.scenario, self.seed)
+
+
 def load_bundle(path: Path) -> Bundle:
     return bundle_from(read_document(path), path)
 
@@ -73,10 +181,9 @@ def load_bundle(path: Path) -> Bundle:
 def read_document(path: Path) -> Any:
     if path.is_dir():
         raise InputError(f"{path}: is a folder; name one of the bundles that are in it")
+    text = read_text(path, limit=MAX_BUNDLE_BYTES)
     try:
-        return json.loads(read_text(path, limit=MAX_BUNDLE_BYTES))
-    except InputError:
-        raise
+        return json.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path}: is not a bundle, for it is not valid JSON: {error}") from None
 
@@ -95,13 +202,44 @@ def bundle_from(document: Any, path: Path) -> Bundle:
         )
     if not is_bundle(document):
         raise InputError(f'{path}: is not a bundle: its role should be "node" or "fusion"')
+    kind = _NodeFile if document["role"] == "node" else _FusionFile
     try:
-        if document["role"] == "node":
-            return _node(NodeFile.model_validate(document), path)
-        return _fusion(FusionFile.model_validate(document))
+        return kind.model_validate(document).bundle(path.absolute().parent)
     except ValidationError as error:
         details = error.errors()[:_MOST_COMPLAINTS]
         raise InputError("\n".join(f"{path}: {_complaint(each)}" for each in details)) from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_bundles(folder: Path) -> dict[Path, Document]:
+    """The bundles of a LAN deployment, checked as a whole. The fusion center's is the first."""
+    try:
+        paths = sorted(p for p in folder.iterdir() if p.suffix == ".json" and p.name[0] != ".")
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}") from None
+    found: dict[int, tuple[Path, Document, Bundle]] = {}
+    for path in paths:
+        if is_bundle(document := read_document(path)):
+            bundle = bundle_from(document, path)
+            if bundle.rank in found:
+                raise InputError(f"{path}: is for the same process as {found[bundle.rank][0]}")
+            found[bundle.rank] = path, document, bundle
+    if FUSION not in found:
+        raise InputError(
+            f"{folder}: holds no bundle of a fusion center; "
+            "`sensemble deploy` writes bundles for a scenario that has addresses"
+        )
+    fusion_path, _, fusion = found[FUSION]
+    for rank, peer in fusion.endpoint.peers.items():
+        if rank not in found:
+            raise InputError(f"{folder}: the bundle of node {peer.name!r} is missing; copy it here")
+    for rank, (path, _, bundle) in found.items():
+        if bundle.deployment != fusion.deployment:
+            raise InputError(f"{path}: is from another deployment than {fusion_path}")
+        if rank not in (FUSION, *fusion.endpoint.peers):
+            raise InputError(f"{path}: is for a node that {fusion_path} does not admit; remove it")
+    return {found[rank][0]: found[rank][1] for rank in (FUSION, *fusion.endpoint.peers)}
 
 
 def key_pair(secret: str) -> KeyPair:
@@ -117,53 +255,3 @@ def _complaint(detail: ErrorDetails) -> str:
         "extra_forbidden": "unknown key; is it misspelt, or from a later release?",
     }.get(detail["type"], detail["msg"].removeprefix("Value error, ").removeprefix("Input "))
     return f"{place}: {cause}" if place else cause
-
-
-def _node(file: NodeFile, path: Path) -> NodeBundle:
-    peers = {FUSION: Peer(FUSION_NAME, file.fusion.address, file.fusion.public_key)}
-    config = NodeConfig(
-        file.rank,
-        file.network_size,
-        _sensor(file.sensor, file.address, path),
-        {card.rank: card.name for card in file.neighbours},
-        file.settings.settings(),
-        file.seed,
-        file.pace,
-    )
-    endpoint = Endpoint(file.address, key_pair(file.secret_key), peers | _peers(file.neighbours))
-    stored = config.sensor.recording is not None and not config.sensor.recording.live
-    travels = stored and not str(file.sensor.recording).startswith(("/", "~"))
-    return NodeBundle(file.deployment, endpoint, config, travels)
-
-
-def _fusion(file: FusionFile) -> FusionBundle:
-    cards = sorted(file.nodes, key=lambda card: card.rank)
-    names = tuple(card.name for card in cards)
-    endpoint = Endpoint(file.address, key_pair(file.secret_key), _peers(cards))
-    config = FusionConfig(names, file.settings.settings(), file.windows)
-    return FusionBundle(file.deployment, endpoint, config, file.scenario, file.seed)
-
-
-def _peers(cards: list[NodeCard]) -> dict[int, Peer]:
-    return {card.rank: Peer(card.name, card.address, card.public_key) for card in cards}
-
-
-def _sensor(table: NodeTable, address: str, path: Path) -> Sensor:
-    keys: dict[str, Any] = table.model_dump(exclude_none=True) | {"address": address}
-    for key in ("gain", "channel_noise", "snr_db"):
-        if key not in keys:
-            raise InputError(f"{path}: sensor.{key}: is missing")
-    if table.recording:
-        keys["recording"] = _recording(keys, path)
-    elif table.noise_variance is None:
-        raise InputError(f"{path}: sensor: needs a noise_variance or a recording")
-    return Sensor(**{each.name: keys[each.name] for each in fields(Sensor) if each.name in keys})
-
-
-def _recording(keys: dict[str, Any], path: Path) -> Recording:
-    options = {each.name: keys[each.name] for each in fields(Recording) if each.name in keys}
-    if not isinstance(options.get("channel", 0), int | str):
-        raise InputError(f"{path}: sensor.channel: should be a name or a number from 0")
-    if keys["recording"] == "-":
-        return replace(Recording("-", **options), live=True)
-    return Recording(str(located(keys["recording"], path.absolute().parent)), **options)

@@ -1,8 +1,10 @@
 """The build context of the image: a Dockerfile, and a copy of the sensemble that is running."""
 
+import hashlib
 import json
 import os
 import tomllib
+from collections.abc import Mapping
 from importlib import metadata, resources
 from pathlib import Path
 
@@ -34,7 +36,7 @@ package-data."*" = ["**/*"]
 def dockerfile(source: str, seismic: bool) -> str:
     text = resources.files(__package__).joinpath("Dockerfile.j2").read_text()
     template = Template(text, keep_trailing_newline=True)
-    return str(template.render(source=source, extras="[seismic]" * seismic, user=USER))
+    return str(template.render(source=source, seismic=seismic, user=USER))
 
 
 def context_files(seismic: bool) -> dict[str, str | Path]:
@@ -51,21 +53,34 @@ def context_files(seismic: bool) -> dict[str, str | Path]:
     return files
 
 
+def digest(files: Mapping[str, str | Path]) -> str:
+    """As the image's tag, it has the image built again only when its source has changed."""
+    summed = hashlib.sha256()
+    for name, content in files.items():
+        summed.update(os.fsencode(name))
+        summed.update(content.read_bytes() if isinstance(content, Path) else content.encode())
+    return summed.hexdigest()[:12]
+
+
+def version() -> str:
+    return str(_metadata()["version"])
+
+
 def _project() -> str:
-    always, seismic = _requirements()
-    return _PROJECT.format(
-        version=json.dumps(metadata.version("sensemble")),
-        dependencies=json.dumps(always),
-        seismic=json.dumps(seismic),
-    )
+    return _PROJECT.format_map({key: json.dumps(value) for key, value in _metadata().items()})
 
 
-def _requirements() -> tuple[list[str], list[str]]:
-    """Of every install, and of the extra. An editable install's metadata lags its checkout."""
+def _metadata() -> dict[str, object]:
+    """An editable install's metadata lags its checkout."""
     file = _PACKAGE.parent / "pyproject.toml"
     project = tomllib.loads(file.read_text()).get("project", {}) if file.exists() else {}
     if project.get("name") == "sensemble":
-        return project["dependencies"], project["optional-dependencies"]["seismic"]
+        return {key: project[key] for key in ("version", "dependencies")} | {
+            "seismic": project["optional-dependencies"]["seismic"]
+        }
     required = [each.partition(";") for each in metadata.requires("sensemble") or ()]
-    always = [name + sign + marker for name, sign, marker in required if "extra" not in marker]
-    return always, [name for name, _, marker in required if "seismic" in marker]
+    return {
+        "version": metadata.version("sensemble"),
+        "dependencies": ["".join(each) for each in required if "extra" not in each[2]],
+        "seismic": [name for name, _, marker in required if "seismic" in marker],
+    }

@@ -6,15 +6,19 @@ from pathlib import Path
 
 from sensemble.address import split_address
 from sensemble.errors import InputError
-from sensemble.launcher.deploy.drafts import (
-    Placement,
-    drafts_of,
-    labels,
-    new_deployment,
+from sensemble.launcher.deploy.bundles import key_pair, read_bundles
+from sensemble.launcher.deploy.bundling import (
+    Documents,
+    Roster,
+    changes,
+    continued,
+    keyless_bundles,
     rank_of,
-    sealed,
+    roster_of,
+    with_keys,
 )
-from sensemble.launcher.deploy.recordings import files_of
+from sensemble.launcher.deploy.recordings import packed
+from sensemble.launcher.deploy.systemd import Hosts, unit, unit_name
 from sensemble.launcher.deploy.writing import Deployment
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.endpoint import new_keys
@@ -25,31 +29,60 @@ _HOW = (
     "Start them all over ssh with: sensemble launch {folder}\n"
     "Or copy each to its host, and there run `sensemble node BUNDLE` or `sensemble fusion BUNDLE`."
 )
+_HOW_TO_UPDATE = (
+    "Copy each bundle over the one on its host: a running `sensemble node` or `sensemble fusion` "
+    "takes it up.\nThen start the new nodes. `sensemble launch` takes it up only when started again."
+)
 
 
 def has_addresses(scenario: Scenario) -> bool:
     return bool(scenario.fusion_address) or any(sensor.address for sensor in scenario.sensors)
 
 
-def lan_files(scenario: Scenario, pace: float | None, leave_recordings: bool) -> Deployment:
-    addresses, named = _addresses(scenario), labels([s.name for s in scenario.sensors])
+def lan_files(
+    scenario: Scenario,
+    pace: float | None,
+    leave_recordings: bool,
+    hosts: Hosts | None = None,
+    update: Path | None = None,
+) -> Deployment:
+    """`hosts` is for a lasting network's units. `update` is the folder whose keys are kept."""
+    earlier: Documents = {}
+    if update:
+        earlier = {path.stem: document for path, document in read_bundles(update).items()}
+        scenario, pace = continued(scenario, earlier)
+    roster = roster_of(scenario, earlier)
     files: dict[str, str | Path] = {}
-    recordings = {r: s.recording.path for r, s in enumerate(scenario.sensors) if s.recording}
-    for rank, sensor in enumerate(scenario.sensors):
-        if sensor.recording and not (sensor.recording.live or leave_recordings):
-            path, beside = Path(sensor.recording.path), f"{named[rank]}.recording"
-            files |= {f"{beside}/{each.name}": each for each in files_of(path)}
-            recordings[rank] = f"{beside}/{path.name}"
-    drafts = drafts_of(scenario, pace, new_deployment(), Placement(addresses, recordings))
-    keys = {rank_of(draft): new_keys() for draft in drafts.values()}
-    files |= {f"{label}.json": sealed(draft, keys) for label, draft in drafts.items()}
-    return Deployment(files, private=True, what=f"{len(drafts)} bundles", how=_HOW)
+    recordings = {}
+    for rank, sensor in roster.sensors.items():
+        recording, beside = sensor.recording, f"{roster.labels[rank]}.recording"
+        if recording and not (recording.live or recording.in_memory or leave_recordings):
+            copy = packed(recording)
+            files |= {f"{beside}/{name}": path for name, path in copy.files.items()}
+            recordings[rank] = copy.under(beside)
+    keyless = keyless_bundles(scenario, pace, roster, _addresses(scenario, roster), recordings)
+    keys = {rank: new_keys() for rank in roster.labels}
+    keys |= {rank_of(each): key_pair(each["secret_key"]) for each in earlier.values()}
+    files |= {f"{label}.json": with_keys(each, keys) for label, each in keyless.items()}
+    notes = [changes(earlier, roster), _HOW_TO_UPDATE] if earlier else [_HOW]
+    if hosts and scenario.settings.lasting:
+        notes.append(
+            f"Each has a systemd unit, which runs it as {hosts.user} from {hosts.folder} "
+            "(see --host-user and --host-folder)."
+        )
+        for label, document in keyless.items():
+            name, reads_stdin = unit_name(label), document.get("sensor", {}).get("recording") == "-"
+            edited = update / name if update and (update / name).exists() else None
+            files[name] = edited or unit(label, hosts, reads_stdin)
+            if reads_stdin and not edited:
+                notes.append(f"Put a program there that prints the samples, as {label}.feed.")
+    return Deployment(files, private=True, what=f"{len(keyless)} bundles", how="\n".join(notes))
 
 
-def _addresses(scenario: Scenario) -> dict[int, str]:
-    given = {FUSION: scenario.fusion_address} | dict(enumerate(s.address for s in scenario.sensors))
+def _addresses(scenario: Scenario, roster: Roster) -> dict[int, str]:
+    given = {FUSION: scenario.fusion_address} | {r: s.address for r, s in roster.sensors.items()}
     places = {FUSION: "fusion.address"}
-    places |= {rank: f"node {s.name!r}: address" for rank, s in enumerate(scenario.sensors)}
+    places |= {rank: f"node {s.name!r}: address" for rank, s in roster.sensors.items()}
     addresses = {rank: address for rank, address in given.items() if address}
     for rank in given:
         if fault := _fault(rank, addresses, places):

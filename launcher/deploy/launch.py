@@ -4,79 +4,138 @@ No process starts until every host has its bundles and its ports. The results co
 are written, so whatever was decided is here even if the fusion center's host is lost.
 """
 
+import contextlib
 import json
 import math
 import queue
 import time
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from sensemble.address import split_address
 from sensemble.errors import InputError, RunError
-from sensemble.fusion.storage.log import write_error
-from sensemble.fusion.storage.recorder import Decided, EventNews
-from sensemble.launcher.deploy.consignment import Consignment, opening, read_consignment
-from sensemble.launcher.deploy.courier import RESULT_FILES
-from sensemble.launcher.deploy.serve import outcome_of
-from sensemble.launcher.deploy.ssh import Connection, Login, News
-from sensemble.launcher.runtime.cluster import allow_descriptors
+from sensemble.fusion.storage import mirror
+from sensemble.fusion.storage.status import Snapshot
+from sensemble.fusion.storage.updates import Decided, EventNews
+from sensemble.launcher.deploy import orders
+from sensemble.launcher.deploy.bundles import (
+    Bundle,
+    Document,
+    FusionBundle,
+    NodeBundle,
+    bundle_from,
+    read_bundles,
+)
+from sensemble.launcher.deploy.recordings import packed
+from sensemble.launcher.deploy.serve import check_recording, version_of
+from sensemble.launcher.deploy.ssh import Connection, HostNews, Login
 from sensemble.launcher.runtime.folder import write_json
-from sensemble.launcher.runtime.outcome import Outcome, Style
+from sensemble.launcher.runtime.outcome import Destination, Ending, Outcome
 from sensemble.launcher.runtime.signals import StopSignals
+from sensemble.launcher.runtime.supervisor import descriptors_for
 from sensemble.protocol.machine import Note
-from sensemble.protocol.messages import FUSION
+from sensemble.results import checked, summary_from
+from sensemble.scoring import Tally
+from sensemble.simulation import signal_present
+from sensemble.tables.text import open_binary, unreadable
 
 # Once asked to stop, the network gets this long after its last word.
 _STOP_SECONDS = 10.0
 
 
-def launch_network(folder: Path, out: Path, login: Login, style: Style) -> int:
+@dataclass(frozen=True)
+class _Upload:
+    """A bundle, and the files of its recording by the names that they get on its host."""
+
+    path: Path
+    bundle: Bundle
+    document: Document = field(repr=False)
+    files: dict[str, Path]
+
+
+def launch_network(folder: Path, login: Login, to: Destination, stop: StopSignals) -> int:
     """Return the exit status."""
-    consignment = read_consignment(folder)
-    allow_descriptors(len(consignment.hosts))
-    outcome, stop = outcome_of(consignment.fusion, out, style), StopSignals()
-    outcome.claim()
-    outcome.progress.say(Note(f"connecting to {', '.join(consignment.hosts)}"))
-    outcome.progress.open()
-    network = _Network(consignment, login, outcome, out)
-    try:
-        summary = network.supervise(stop)
-    except RunError:
-        if not stop.received:
-            raise
-        summary = None
-    finally:
-        network.close()
-        outcome.progress.close()
-    if summary:
-        outcome.conclude(summary)
-    # Being stopped is the ordinary end of a live run.
-    if summary and (summary["complete"] or consignment.live):
-        return 0
-    if not stop.received:
-        raise RunError("the fusion center was stopped before the last window")
-    outcome.progress.say(Note("stopped before the last window", warning=True))
-    return 128 + stop.received
+    uploads = [_upload(path, document) for path, document in read_bundles(folder).items()]
+    fusion, *nodes = (upload.bundle for upload in uploads)
+    assert isinstance(fusion, FusionBundle)
+    recordings = [node.config.sensor.recording for node in nodes if isinstance(node, NodeBundle)]
+    live = any(recording and recording.live for recording in recordings)
+    outcome = Outcome(fusion.config, fusion.scenario, fusion.seed, live, to, stop)
+
+    def work() -> Ending | None:
+        outcome.show_progress()
+        with contextlib.closing(_Network(fusion, uploads, login, to, outcome)) as network:
+            return network.follow(stop)
+
+    with descriptors_for(len(uploads)):
+        outcome.conduct(work)
+    return outcome.status()
+
+
+def _upload(path: Path, document: Document) -> _Upload:
+    bundle = bundle_from(document, path)
+    if not isinstance(bundle, NodeBundle) or not (recording := bundle.config.sensor.recording):
+        return _Upload(path, bundle, document, {})
+    if recording.path == "-":
+        raise InputError(
+            f"{path}: sensor.recording: `launch` has no standard input to give a node; use a "
+            "named pipe, or start this network with `sensemble node`"
+        )
+    if not bundle.travels:
+        return _Upload(path, bundle, document, {})
+    check_recording(bundle)
+    copy = packed(recording)
+    sensor = document["sensor"] | {"recording": copy.under(".")}
+    return _Upload(path, bundle, document | {"sensor": sensor}, copy.files)
+
+
+def _opening(uploads: list[_Upload], watch: bool) -> Iterator[bytes]:
+    """The orders that make a host ready."""
+    yield orders.packed("options", {"watch": watch})
+    for upload in uploads:
+        yield orders.packed("bundle", (upload.path.name, json.dumps(upload.document)))
+        for name, path in upload.files.items():
+            yield orders.packed("file", (name, b""))  # so that even an empty file arrives
+            try:
+                with open_binary(path) as file:
+                    while piece := file.read(orders.PIECE_BYTES):
+                        yield orders.packed("file", (name, piece))
+            except OSError as error:
+                raise unreadable(path, error) from None
+    yield orders.packed("prepare")
 
 
 class _Network:
-    def __init__(self, consignment: Consignment, login: Login, outcome: Outcome, out: Path) -> None:
-        self._outcome, self._out = outcome, out
-        self._names = consignment.fusion.config.names
-        self._ranks = {
-            host: {parcel.bundle.rank for parcel in parcels}
-            for host, parcels in consignment.hosts.items()
-        }
-        self._unready, self._lost = set(self._ranks), set[int]()
-        self._pids: dict[str, int] = {}
-        self._news = queue.Queue[News](maxsize=64)
-        self._connections = {
-            host: Connection(host, login, opening(parcels), self._news)
-            for host, parcels in consignment.hosts.items()
-        }
+    def __init__(
+        self,
+        fusion: FusionBundle,
+        uploads: list[_Upload],
+        login: Login,
+        to: Destination,
+        outcome: Outcome,
+    ) -> None:
+        assert to.folder
+        self._fusion, self._out, self._outcome = fusion, to.folder, outcome
+        self._fusion_file, self._version = uploads[0].path, version_of(uploads[0].path)
+        self._hosts = defaultdict[str, list[_Upload]](list)
+        for upload in uploads:
+            self._hosts[split_address(upload.bundle.endpoint.address)[0]].append(upload)
+        self._unready, self._pids = set(self._hosts), dict[str, int]()
+        self._shortfall: str | None = None
+        self._tally = Tally()  # a host on the first release does not score its own decisions
+        self._news = queue.Queue[HostNews](maxsize=64)
+        outcome.publish(Note(f"connecting to {', '.join(self._hosts)}"))
+        self._connections = [
+            Connection(host, login, _opening(own, to.serve is not None), self._news)
+            for host, own in self._hosts.items()
+        ]
 
-    def supervise(self, stop: StopSignals) -> dict[str, Any] | None:
+    def follow(self, stop: StopSignals) -> Ending | None:
         """Pass on the hosts' news until the summary comes."""
         deadline, asked = math.inf, False
         while time.monotonic() < deadline:
@@ -85,78 +144,86 @@ class _Network:
                     return None
                 deadline, asked = time.monotonic() + _STOP_SECONDS, True
                 self._tell_all("stop")
+            self._notice_update()
             try:
                 news = self._news.get(timeout=0.1)
             except queue.Empty:
                 continue
             if news.kind == "summary":
-                return dict(json.loads(news.content))
+                return self._ending(json.loads(news.content), news.host)
             if asked and news.kind == "file":
                 deadline = time.monotonic() + _STOP_SECONDS
             self._hear(news)
         return None
 
     def close(self) -> None:
-        for connection in self._connections.values():
+        for connection in self._connections:
             connection.hang_up()
         deadline = time.monotonic() + _STOP_SECONDS
-        for connection in self._connections.values():
+        for connection in self._connections:
             connection.wait(max(deadline - time.monotonic(), 0.0))
 
     def _tell_all(self, kind: str, content: Any = None) -> None:
-        for connection in self._connections.values():
+        for connection in self._connections:
             connection.send(kind, content)
 
-    def _hear(self, news: News) -> None:
-        publish = self._outcome.publish
+    def _notice_update(self) -> None:
+        if self._version != (version := version_of(self._fusion_file)):
+            self._version = version
+            self._outcome.warn(
+                f"{self._fusion_file} has changed, but `launch` cannot pass that on: no node has "
+                "been added or revoked. Start it again, or run `sensemble node` and "
+                "`sensemble fusion` on the hosts, which do take up a new bundle"
+            )
+
+    def _hear(self, news: HostNews) -> None:
+        outcome, host = self._outcome, news.host
         match news.kind, news.content:
             case "ready", _:
-                self._ready(news.host)
+                self._unready.discard(host)
+                if not self._unready:
+                    self._tell_all("start", outcome.lists_events)
             case "started", pids:
                 self._started(pids)
             case "note", [text, warning]:
-                publish(Note(text, warning))
+                outcome.publish(Note(text, warning))
+            case "whole note", text:
+                outcome.publish(checked(Note, json.loads(text), host))
             case "decided", [first, count, bits]:
-                alarms = np.unpackbits(np.frombuffer(bits, np.uint8), count=count)
-                publish(Decided(first, alarms.astype(np.bool_)))
+                self._decided(first, count, bits)
             case "event", record:
-                publish(EventNews(record))
-            case "file", [name, piece] if name in RESULT_FILES:
-                self._append(self._out / name, piece)
-            case "ended", [rank, code] if code or rank == FUSION:
-                how = f"was killed by signal {-code}" if code < 0 else f"ended with status {code}"
-                self._lose({rank}, f"{news.host}: {self._title(rank)} {how}")
+                outcome.publish(EventNews(record))
+            case "snapshot", text:
+                outcome.publish(checked(Snapshot, json.loads(text), host))
+            case "file" | "replace" | "remove", content:
+                mirror.apply(self._out, news.kind, content)
+            case "shortfall", text:
+                self._shortfall = text
+            case "ended", [rank, code]:
+                outcome.exited(rank, code, f"{host}: ")
             case "failed", [text, bad_input]:
-                raise (InputError if bad_input else RunError)(f"{news.host}: {text}")
+                raise (InputError if bad_input else RunError)(f"{host}: {text}")
+            case "closed", why if self._unready:
+                raise RunError(f"{host}: {why}")
             case "closed", why:
-                self._lose(self._ranks[news.host], f"{news.host}: {why}")
-
-    def _ready(self, host: str) -> None:
-        self._unready.discard(host)
-        if not self._unready:
-            self._tell_all("start", self._outcome.lists_events)
+                outcome.lose([each.bundle.rank for each in self._hosts[host]], f"{host}: {why}")
 
     def _started(self, pids: dict[str, int]) -> None:
         self._pids |= pids
-        if len(self._pids) > len(self._names):
+        if len(self._pids) > (nodes := len(self._fusion.endpoint.peers)):
             write_json(self._out / "processes.json", self._pids)
-            text = f"started {len(self._names)} sensor processes and the fusion center"
-            self._outcome.publish(Note(text))
+            self._outcome.publish(Note(f"started {nodes} sensor processes and the fusion center"))
 
-    def _title(self, rank: int) -> str:
-        return "the fusion center" if rank == FUSION else f"the process of node {self._names[rank]}"
+    def _decided(self, first: int, count: int, bits: bytes) -> None:
+        alarms = np.unpackbits(np.frombuffer(bits, np.uint8), count=count).astype(np.bool_)
+        if (seed := self._fusion.seed) is not None:
+            share = self._fusion.config.settings.signal_share
+            self._tally.add(alarms, signal_present(seed, first, count, share))
+        self._outcome.publish(Decided(first, alarms, first + count))
 
-    def _lose(self, ranks: set[int], text: str) -> None:
-        if self._unready or FUSION in ranks:
-            raise RunError(text)
-        self._outcome.publish(Note(text, warning=True))
-        self._lost |= ranks
-        if len(self._lost) == len(self._names):
-            raise RunError("every node has ended, so nothing more can be decided")
-
-    def _append(self, path: Path, piece: bytes) -> None:
-        try:
-            with path.open("ab") as file:
-                file.write(piece)
-        except OSError as error:
-            raise write_error(path, error) from None
+    def _ending(self, content: Any, host: str) -> Ending:
+        summary = summary_from(content, f"{host}: the summary")
+        if summary.seed is None and self._fusion.seed is not None:
+            measured = replace(summary.measured, **asdict(self._tally.rates()))
+            summary = replace(summary, measured=measured)
+        return Ending(summary, self._shortfall)

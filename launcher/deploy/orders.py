@@ -1,8 +1,11 @@
 """What `launch` and a host's agent say to each other: msgpack pairs of a kind and its content.
 
-To the agent:    bundle, file (a piece of the last bundle's recording), prepare, start, stop, alive
-To the launcher: ready, started, note, decided, event, file (a piece of a result), summary,
-                 ended, failed
+To the agent:    options, bundle, file (a piece of the last bundle's recording), prepare, start,
+                 stop, alive
+To the launcher: ready, started, note, whole note, decided, event, snapshot, shortfall, summary,
+                 ended, failed; and for the results, file (a piece to append), replace, remove
+
+Each side skips a kind that it does not know, so kinds can be added while hosts are upgraded.
 """
 
 import os
@@ -10,7 +13,7 @@ from typing import Any
 
 import msgpack
 
-# A login script may print anything first. The number changes whenever the kinds above do.
+# A login script may print anything first. The number changes only if a kind changes its meaning.
 GREETING = b"sensemble-agent "
 VERSION = b"1"
 

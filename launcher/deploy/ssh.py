@@ -22,6 +22,7 @@ _ALIVE_PROBES = round(orders.SILENCE_SECONDS / orders.ALIVE_SECONDS)
 # They follow the user's own options, and ssh keeps the first value that it is given.
 _OPTIONS = (
     *("-T", "-o", "BatchMode=yes", "-o", "ConnectTimeout=20"),
+    *("-o", "RemoteCommand=none"),  # one in the user's configuration would clash with ours
     *("-o", f"ServerAliveInterval={orders.ALIVE_SECONDS:.0f}"),
     *("-o", f"ServerAliveCountMax={_ALIVE_PROBES}"),
 )
@@ -45,7 +46,7 @@ class Login:
 
 
 @dataclass(frozen=True)
-class News:
+class HostNews:
     """An order from a host's agent or, of the kind "closed", why there will be no more."""
 
     host: str
@@ -67,7 +68,7 @@ class Connection:
     """Sends `opening` once the agent has greeted it, and puts all that it hears in `news`."""
 
     def __init__(
-        self, host: str, login: Login, opening: Iterable[bytes], news: queue.Queue[News]
+        self, host: str, login: Login, opening: Iterable[bytes], news: queue.Queue[HostNews]
     ) -> None:
         self._host, self._login, self._opening, self._news = host, login, opening, news
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
@@ -99,7 +100,7 @@ class Connection:
     def _tell(self, kind: str, content: Any) -> None:
         while not self._closing:
             with contextlib.suppress(queue.Full):
-                self._news.put(News(self._host, kind, content), timeout=0.2)
+                self._news.put(HostNews(self._host, kind, content), timeout=0.2)
                 return
 
     def _listen(self) -> None:

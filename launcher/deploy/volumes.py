@@ -4,23 +4,12 @@ import contextlib
 import os
 from pathlib import Path
 
-from sensemble.errors import InputError
-from sensemble.launcher.deploy.bundle_format import Document
 from sensemble.launcher.deploy.bundles import key_pair, read_document
-from sensemble.launcher.deploy.compose import (
-    BUILT_IN,
-    BUNDLES,
-    DRAFTS,
-    OUT,
-    OWNER,
-    bundle_name,
-    container_drafts,
-)
-from sensemble.launcher.deploy.drafts import rank_of, sealed
+from sensemble.launcher.deploy.bundling import rank_of, with_keys
+from sensemble.launcher.deploy.compose import BUNDLES, OUT, OWNER, bundle_name, read_network
 from sensemble.launcher.deploy.image import USER
 from sensemble.launcher.deploy.writing import write_secret
 from sensemble.protocol.transport.endpoint import KeyPair, new_keys
-from sensemble.scenario.loading import load_scenario
 
 
 def prepare_volumes(root: Path) -> str:
@@ -32,17 +21,17 @@ def prepare_volumes(root: Path) -> str:
 
 def fill_volumes(root: Path) -> str:
     """A process keeps its key for as long as the deployment and its volume last."""
-    drafts = _drafts(root / DRAFTS)
+    network = read_network(root)
     paths = {
-        label: root / BUNDLES / label / bundle_name(draft["deployment"])
-        for label, draft in drafts.items()
+        label: root / BUNDLES / label / bundle_name(keyless["deployment"])
+        for label, keyless in network.items()
     }
-    kept = {label: _kept_keys(path) for label, path in paths.items()}
-    keys = {rank_of(draft): kept[label] or new_keys() for label, draft in drafts.items()}
-    for label, draft in drafts.items():
+    kept = {label: _kept_keys(paths[label], rank_of(each)) for label, each in network.items()}
+    keys = {rank_of(keyless): kept[label] or new_keys() for label, keyless in network.items()}
+    for label, keyless in network.items():
         for stale in set(paths[label].parent.glob("*.json")) - {paths[label]}:
             stale.unlink()
-        write_secret(paths[label], sealed(draft, keys))
+        write_secret(paths[label], with_keys(keyless, keys))
     made = sum(pair is None for pair in kept.values())
     return f"made keys for {made} processes" if made else "the keys are in place"
 
@@ -64,18 +53,7 @@ def _hand_over(root: Path) -> None:
     os.setuid(USER)
 
 
-def _drafts(path: Path) -> dict[str, Document]:
-    if not path.exists():
-        return container_drafts(load_scenario(), None, BUILT_IN)
-    drafts = read_document(path)
-    if not isinstance(drafts, dict) or not all(map(_is_draft, drafts.values())):
-        raise InputError(f"{DRAFTS}: is not as `sensemble deploy` wrote it; deploy again")
-    return drafts
-
-
-def _is_draft(draft: object) -> bool:
-    return isinstance(draft, dict) and {"role", "deployment"} <= draft.keys()
-
-
-def _kept_keys(path: Path) -> KeyPair | None:
-    return key_pair(read_document(path)["secret_key"]) if path.exists() else None
+def _kept_keys(path: Path, rank: int) -> KeyPair | None:
+    """A node that comes back after it was revoked has a new rank, and must get a new key."""
+    bundle = read_document(path) if path.exists() else None
+    return key_pair(bundle["secret_key"]) if bundle and rank_of(bundle) == rank else None

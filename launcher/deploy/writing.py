@@ -28,13 +28,17 @@ def write_deployment(deployment: Deployment, folder: Path, replace: bool) -> str
     """Return what to tell the user."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        earlier = _earlier(folder, replace)
+        if (earlier := deployed_files(folder)) and not replace:
+            raise InputError(
+                f"--out: {folder}: already holds a deployment. --replace makes a new one with new "
+                "keys, which processes that keep the old ones cannot join; --update keeps the keys"
+            )
         _check_free(folder, [name for name in deployment.files if name not in earlier])
         # Staged, so that a full disk or an unreadable recording leaves the old keys in place.
         with tempfile.TemporaryDirectory(dir=folder, prefix=".staging-") as staging:
             staged = _stage(deployment, Path(staging))
             _list(folder, sorted({*earlier, *staged}))
-            for name in earlier:
+            for name in earlier - staged.keys():  # a running process may be reading the rest
                 (folder / name).unlink(missing_ok=True)
             for name, path in staged.items():
                 _make_parents(folder, name, 0o700 if deployment.private else 0o755)
@@ -44,27 +48,22 @@ def write_deployment(deployment: Deployment, folder: Path, replace: bool) -> str
         raise InputError(f"--out: {error.filename}: is a file, not a folder") from None
     except OSError as error:
         raise InputError(f"{error.filename or folder}: {error.strerror}") from None
-    how = deployment.how.format(folder=shlex.quote(str(folder)))
+    how = deployment.how.replace("{folder}", shlex.quote(str(folder)))
     return f"Wrote {deployment.what} to {folder}.\n{how}"
 
 
 def write_secret(path: Path, text: str) -> None:
     """At no moment can another user read it, and a reader sees all of it or none."""
-    descriptor, draft = tempfile.mkstemp(dir=path.parent)
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent)
     with os.fdopen(descriptor, "w") as file:
         file.write(text)
-    Path(draft).replace(path)
+    Path(temporary).replace(path)
 
 
-def _earlier(folder: Path, replace: bool) -> set[str]:
+def deployed_files(folder: Path) -> set[str]:
     manifest = folder / MANIFEST
-    if not manifest.exists():
+    if not os.path.lexists(manifest):
         return set()
-    if not replace:
-        raise InputError(
-            f"--out: {folder}: already holds a deployment. --replace makes a new one with new "
-            "keys, which processes that keep the old ones cannot join"
-        )
     try:
         names = set(json.loads(read_text(manifest, limit=2**24)))
         inside = all((folder / n).parent.resolve().is_relative_to(folder.resolve()) for n in names)
@@ -88,7 +87,8 @@ def _stage(deployment: Deployment, staging: Path) -> dict[str, Path]:
             shutil.copyfile(content, staged[name])
         else:
             staged[name].write_text(content, encoding="utf-8")
-        staged[name].chmod(0o600 if deployment.private else 0o644)
+        private = deployment.private and not name.endswith(".service")
+        staged[name].chmod(0o600 if private else 0o644)
     return staged
 
 

@@ -5,42 +5,32 @@ import fcntl
 import itertools
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from sensemble.errors import InputError
-from sensemble.fusion.storage.log import write_error
-from sensemble.fusion.storage.recorder import CLOCK_FILE
+from sensemble.fusion.storage.files import replace_file, result_files
 
 # Names the deployment whose unfinished run is here, so that its fusion center can resume.
 _UNFINISHED = "unfinished.txt"
-_RESULTS = (
-    *("summary.json", "decisions.csv", "events.csv", "processes.json", "report.html"),
-    *(CLOCK_FILE, _UNFINISHED),
-)
+_OURS = ("summary.json", "processes.json", "report.html", _UNFINISHED)
 
 
-def claim_folder(folder: Path, deployment: str | None = None) -> Path | None:
-    """Lock the folder for the life of this process, and move any earlier results aside.
+@contextlib.contextmanager
+def claimed(folder: Path | None, deployment: str | None) -> Iterator[Path | None]:
+    """Lock the folder, and move any earlier results aside. It yields where they were moved.
 
-    An unfinished run of the same deployment stays, to be resumed. Returns where results were moved.
+    An unfinished run of the same deployment stays, to be resumed.
     """
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        _lock(folder)
-        marker = folder / _UNFINISHED
-        if deployment and marker.is_file() and marker.read_bytes().strip() == deployment.encode():
-            return None
-        archive = _move_aside(folder)
-        if deployment:
-            marker.write_text(deployment + "\n")
-        elif not os.access(folder, os.W_OK):
-            raise InputError(f"--out: {folder}: cannot be written to")
-    except FileExistsError:
-        raise InputError(f"--out: {folder}: is a file, not a folder") from None
-    except OSError as error:
-        raise InputError(f"--out: {error.filename or folder}: {error.strerror}") from None
-    return archive
+    with contextlib.ExitStack() as release:
+        try:
+            archive = _claim(folder, deployment, release) if folder else None
+        except FileExistsError:
+            raise InputError(f"--out: {folder}: is a file, not a folder") from None
+        except OSError as error:
+            raise InputError(f"--out: {error.filename or folder}: {error.strerror}") from None
+        yield archive
 
 
 def mark_finished(folder: Path) -> None:
@@ -48,33 +38,39 @@ def mark_finished(folder: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    """A reader sees the whole file or none of it."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            draft.unlink()
-        raise write_error(path, error) from None
+    replace_file(path, text)
 
 
 def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+    replace_file(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
-def _lock(folder: Path) -> None:
+def _claim(folder: Path, deployment: str | None, release: contextlib.ExitStack) -> Path | None:
+    folder.mkdir(parents=True, exist_ok=True)
     descriptor = os.open(folder, os.O_RDONLY)
+    release.callback(os.close, descriptor)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        # Closing is not enough, since another thread's fork may share the descriptor.
+        release.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
     except BlockingIOError:
         raise InputError(f"--out: {folder}: another run is writing there") from None
     except OSError:
-        os.close(descriptor)  # some network file systems have no locks; go on without one
+        pass  # some network file systems have no locks; go on without one
+    marker = folder / _UNFINISHED
+    if deployment and marker.is_file() and marker.read_bytes().strip() == deployment.encode():
+        return None
+    archive = _move_aside(folder)
+    if deployment:
+        marker.write_text(deployment + "\n")
+    elif not os.access(folder, os.W_OK):
+        raise InputError(f"--out: {folder}: cannot be written to")
+    return archive
 
 
 def _move_aside(folder: Path) -> Path | None:
-    earlier = [folder / name for name in _RESULTS if os.path.lexists(folder / name)]
+    earlier = [folder / name for name in _OURS if os.path.lexists(folder / name)]
+    earlier += result_files(folder)
     if not earlier:
         return None
     places = (folder / f"earlier-{number}" for number in itertools.count(1))

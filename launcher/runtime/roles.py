@@ -3,13 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from sensemble.channel import affordable, cost_of_bits
+from sensemble.channel import affordable, channel_of
 from sensemble.errors import InputError
 from sensemble.fusion.config import FusionConfig
 from sensemble.node.config import NodeConfig
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.endpoint import Endpoint, Peer, new_keys
 from sensemble.scenario.loading import Scenario
+from sensemble.schemes.base import scheme_of
+from sensemble.node.solvers.base import solver_of
 from sensemble.settings import FUSION_NAME
 
 
@@ -27,17 +29,19 @@ class Roles:
         """Fresh keys for every process, and each one's list of peers."""
         names = self.names
         keys = {rank: new_keys() for rank in names}
-        cards = {rank: Peer(names[rank], addresses[rank], keys[rank].public) for rank in names}
+        known = {rank: Peer(names[rank], addresses[rank], keys[rank].public) for rank in names}
         peers = {node.rank: [FUSION, *node.neighbours] for node in self.nodes}
         peers[FUSION] = [node.rank for node in self.nodes]
         return {
-            rank: Endpoint(addresses[rank], keys[rank], {peer: cards[peer] for peer in peers[rank]})
+            rank: Endpoint(addresses[rank], keys[rank], {peer: known[peer] for peer in peers[rank]})
             for rank in names
         }
 
 
 def roles_of(scenario: Scenario, pace: float | None = None, patience: float | None = None) -> Roles:
-    _check_one_bit(scenario)
+    if pace and is_live(scenario):
+        raise InputError("--pace: live sensors set their own pace")
+    _check_budget(scenario)
     names = tuple(sensor.name for sensor in scenario.sensors)
     neighbours: list[dict[int, str]] = [{} for _ in names]
     for a, b in scenario.links:
@@ -48,6 +52,11 @@ def roles_of(scenario: Scenario, pace: float | None = None, patience: float | No
         for rank, sensor in enumerate(scenario.sensors)
     )
     return Roles(nodes, FusionConfig(names, settings, scenario.windows))
+
+
+def supervised(config: FusionConfig) -> FusionConfig:
+    """Where nothing restarts a lost node, the fusion center must not wait for it for ever."""
+    return replace(config, patience=15 * config.settings.timeout)
 
 
 def overridden(scenario: Scenario, windows: int | None, seed: int | None) -> Scenario:
@@ -63,17 +72,18 @@ def is_live(scenario: Scenario) -> bool:
     return any(sensor.recording and sensor.recording.live for sensor in scenario.sensors)
 
 
-def _check_one_bit(scenario: Scenario) -> None:
-    """The paper's powers are worth having even below one bit; whole bits are not."""
-    settings = scenario.settings
-    cost, name = min((cost_of_bits(1, s.gain, s.channel_noise), s.name) for s in scenario.sensors)
-    if not any(sensor.gain for sensor in scenario.sensors):
+def _check_budget(scenario: Scenario) -> None:
+    settings, sensors, scheme = scenario.settings, scenario.sensors, scheme_of(scenario.settings)
+    if not any(sensor.gain for sensor in sensors):
         raise InputError(f"{scenario.source}: gain: is 0 at every node, so none can transmit")
-    needed = cost * (len(scenario.sensors) if settings.solver == "equal" else 1)
-    if settings.scheme == "fitted" and not affordable(needed, settings.power_budget):
+    cost, name = min((scheme.least_power(channel_of(s), settings), s.name) for s in sensors)
+    needed = cost * (len(sensors) if solver_of(settings).equal_shares else 1)
+    if not affordable(needed, settings.power_budget):
         enough = float(f"{needed:.3g}")
         enough = enough if affordable(needed, enough) else float(f"{needed * 1.005:.3g}")
+        bits = scheme.least_bits(settings)
+        what, it = ("one bit", "one") if bits == 1 else (f"{bits:.2g} bits a window", "that")
         raise InputError(
-            f"{scenario.source}: power_budget: {settings.power_budget:g} is too small for one bit; "
-            f"{enough:g} would buy one at the best channel, that of node {name!r}"
+            f"{scenario.source}: power_budget: {settings.power_budget:g} is too small for {what}; "
+            f"{enough:g} would buy {it} at the best channel, that of node {name!r}"
         )

@@ -11,7 +11,7 @@ import pytest
 
 from sensemble.errors import InputError
 from sensemble.launcher.deploy.bundles import load_bundle
-from sensemble.launcher.deploy.drafts import labels
+from sensemble.launcher.deploy.bundling import label_for
 from sensemble.launcher.deploy.lan import lan_files
 from sensemble.launcher.deploy.writing import write_deployment
 from sensemble.launcher.runtime.roles import roles_of
@@ -141,7 +141,9 @@ def test_a_bundle_is_private_and_holds_nothing_of_the_others(tmp_path):
 
 def test_any_name_gets_a_safe_label_of_its_own():
     names = ["../x", "X", "x", "x-2", "屋根", "4", "-rf $HOME", "Zürich", "Fusion", "é" * 64]
-    chosen = list(labels(names).values())
+    chosen = ["fusion"]
+    for rank, name in enumerate(names):
+        chosen.append(label_for(name, rank, chosen))
     assert len(set(chosen)) == len(names) + 1
     assert all(re.fullmatch("[a-z][a-z0-9-]{0,61}[a-z0-9]", label) for label in chosen)
 
