@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test test-release test-system lint bench
+.PHONY: run test test-release test-lowest test-system lint bench
 
 run: $(VENV)/.installed
 	$(BIN)/sensemble run
@@ -13,6 +13,13 @@ test: $(VENV)/.test
 # Today's code against the first release, which is installed from the history.
 test-release: $(VENV)/.test
 	$(BIN)/pytest -q -n auto -m release tests/release
+
+# The tests again, with every dependency at the lowest version that pyproject.toml allows.
+test-lowest: $(VENV)/.installed
+	$(PYTHON) -m venv $(VENV)/lowest
+	$(BIN)/python .ci/lowest.py > $(VENV)/lowest/constraints.txt
+	$(VENV)/lowest/bin/python -m pip install --quiet -c $(VENV)/lowest/constraints.txt -e '.[test]'
+	$(VENV)/lowest/bin/pytest -q -n auto --dist worksteal
 
 # Containers and network namespaces. Needs root, and what .ci/system installs.
 test-system: $(VENV)/.test

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sensemble.allocation.central import Allocation, NodeAllocation, allocate, monte_carlo, roc
+    from sensemble.api import run, simulate
     from sensemble.errors import InputError, RunError
     from sensemble.results import Event, Result, Summary
-    from sensemble.api import run, simulate
     from sensemble.scenario.loading import Scenario, build_scenario, load_scenario
     from sensemble.scoring import Rates
 

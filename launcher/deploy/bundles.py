@@ -150,7 +150,9 @@ class _NodeFile(_File):
             self.rank, self.network_size, sensor, names, settings, self.seed, self.pace
         )
         given = keys.get("recording", [])
-        relative = any(not p.startswith(("/", "~")) for p in ([given] if type(given) is str else given))
+        relative = any(
+            not p.startswith(("/", "~")) for p in ([given] if type(given) is str else given)
+        )
         travels = relative and not (sensor.recording and sensor.recording.live)
         endpoint = self.endpoint(self.neighbours, self.fusion)
         return NodeBundle(self.deployment, endpoint, config, travels)
@@ -168,7 +170,9 @@ class _FusionFile(_File):
         everyone = sorted([*self.nodes, *self.revoked], key=lambda node: node.rank)
         if [node.rank for node in everyone] != list(range(len(everyone))):
             raise InputError("nodes: their ranks should count from 0, each once")
-        config = FusionConfig(tuple(n.name for n in everyone), self.settings.settings(), self.windows)
+        config = FusionConfig(
+            tuple(n.name for n in everyone), self.settings.settings(), self.windows
+        )
         config = replace(config, revoked=frozenset(node.rank for node in self.revoked))
         endpoint = self.endpoint(sorted(self.nodes, key=lambda node: node.rank), None)
         return FusionBundle(self.deployment, endpoint, config, self.scenario, self.seed)

@@ -90,7 +90,9 @@ def keyless_bundles(
 ) -> Documents:
     """`addresses` and `recordings` say where things are once deployed, by rank."""
     ranks, seed = list(roster.sensors), _seed(scenario.seed)
-    peers = [{"rank": r, "name": s.name, "address": addresses[r]} for r, s in roster.sensors.items()]
+    peers = [
+        {"rank": r, "name": s.name, "address": addresses[r]} for r, s in roster.sensors.items()
+    ]
     own: dict[int, Document] = {
         FUSION: {
             "scenario": scenario.source,

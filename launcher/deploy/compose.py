@@ -67,7 +67,9 @@ def compose_files(
         scenario, pace = continued(scenario, earlier)
     roster = roster_of(scenario, earlier)
     keyless = _container_bundles(scenario, pace, roster)
-    stored = {r: s.recording for r, s in roster.sensors.items() if s.recording and not s.recording.live}
+    stored = {
+        r: s.recording for r, s in roster.sensors.items() if s.recording and not s.recording.live
+    }
     files = image.context_files(seismic=any(map(needs_obspy, stored.values())))
     # The first release named no project, and its volumes hold the keys that an update must keep.
     project = _project_in(folder) or (None if update else f"sensemble-{secrets.token_hex(4)}")
@@ -182,11 +184,16 @@ def _services(roster: Roster, image_name: str, built_in: bool, lasting: bool) ->
         else:
             own = {"command": ("node", *bundle), "volumes": _mounts(label, roster.sensors[rank])}
             check = ("sh", "-c", f"find /tmp/{IN_TOUCH_FILE} -mmin -1 | grep -q .")
-        services[label] = confined | own | {
-            "volumes": [f"{label}:/bundle:ro", *own["volumes"]],
-            "depends_on": {"setup": {"condition": "service_completed_successfully"}},
-            "tmpfs": ("/tmp",),
-        } | (_lasting(check) if lasting else {})
+        services[label] = (
+            confined
+            | own
+            | {
+                "volumes": [f"{label}:/bundle:ro", *own["volumes"]],
+                "depends_on": {"setup": {"condition": "service_completed_successfully"}},
+                "tmpfs": ("/tmp",),
+            }
+            | (_lasting(check) if lasting else {})
+        )
     return services
 
 

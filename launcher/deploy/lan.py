@@ -31,7 +31,7 @@ _HOW = (
 )
 _HOW_TO_UPDATE = (
     "Copy each bundle over the one on its host: a running `sensemble node` or `sensemble fusion` "
-    "takes it up.\nThen start the new nodes. `sensemble launch` takes it up only when started again."
+    "takes it up.\nThen start the new nodes. A running `sensemble launch` must be started again."
 )
 
 

@@ -15,7 +15,13 @@ from sensemble.launcher.runtime.memory import MemoryNetwork
 from sensemble.launcher.runtime.outcome import Destination, Ending, Outcome
 from sensemble.launcher.runtime.roles import Roles, is_live, roles_of, supervised
 from sensemble.launcher.runtime.signals import Abandoned, StopSignals
-from sensemble.launcher.runtime.supervisor import Exit, InTouch, Process, Supervisor, descriptors_for
+from sensemble.launcher.runtime.supervisor import (
+    Exit,
+    InTouch,
+    Process,
+    Supervisor,
+    descriptors_for,
+)
 from sensemble.protocol.machine import Note
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.listener import listen

@@ -7,11 +7,11 @@ from sensemble.channel import affordable, channel_of
 from sensemble.errors import InputError
 from sensemble.fusion.config import FusionConfig
 from sensemble.node.config import NodeConfig
+from sensemble.node.solvers.base import solver_of
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.endpoint import Endpoint, Peer, new_keys
 from sensemble.scenario.loading import Scenario
 from sensemble.schemes.base import scheme_of
-from sensemble.node.solvers.base import solver_of
 from sensemble.settings import FUSION_NAME
 
 

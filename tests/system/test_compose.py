@@ -73,9 +73,9 @@ def fresh_clone(folder):
         "--exclude-standard",
     ]
     for name in subprocess.check_output(listing, text=True).split("\0"):
-        if (CHECKOUT / name).is_file():
+        if (CHECKOUT / name).is_file() or (CHECKOUT / name).is_symlink():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(CHECKOUT / name, folder / name)
+            shutil.copy(CHECKOUT / name, folder / name, follow_symlinks=False)
     for path in [folder, *folder.rglob("*")]:
         os.chown(path, USER, USER)
     return folder

@@ -1,0 +1,1 @@
+"""A detector and a solver that sensemble finds by their entry points."""
