@@ -1,10 +1,12 @@
 # Written by `sensemble deploy`. Run it with `docker compose up`; the results appear in ./out.
+# Only the first `up` builds the image, and needs a network; `up --build` builds it again.
 # `setup` is root only to hand over the mounts, which Docker creates for root. Then, as an
 # ordinary user, it makes the keys and puts each process's bundle in a volume of its own.
+name: sensemble
 services:
   setup:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: build
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
@@ -31,150 +33,150 @@ services:
     - node-n8:/setup/bundles/node-n8
     - node-n9:/setup/bundles/node-n9
   fusion:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
     pull_policy: never
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [fusion, /bundle/built-in.json, --after-setup, --out, /out]
-    depends_on:
-      setup:
-        condition: service_completed_successfully
-    tmpfs: [/tmp]
+    entrypoint: [sh, -c, umask 002 && exec sensemble "$$@", sh]
+    command: [fusion, /bundle/built-in.json, --in-container, --out, /out]
     volumes:
     - fusion:/bundle:ro
     - ./out:/out:z
-    entrypoint: [sh, -c, umask 002 && exec sensemble "$$@", sh]
-  node-n0:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n0:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n0:/bundle:ro
-  node-n1:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n1:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n1:/bundle:ro
-  node-n2:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n2:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n2:/bundle:ro
-  node-n3:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n3:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n3:/bundle:ro
-  node-n4:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n4:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n4:/bundle:ro
-  node-n5:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n5:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n5:/bundle:ro
-  node-n6:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n6:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n6:/bundle:ro
-  node-n7:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n7:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n7:/bundle:ro
-  node-n8:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n8:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n8:/bundle:ro
-  node-n9:
-    image: sensemble:${COMPOSE_PROJECT_NAME:-local}
-    pull_policy: never
-    read_only: true
-    cap_drop: [ALL]
-    security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --after-setup, --patience, '150']
     depends_on:
       setup:
         condition: service_completed_successfully
     tmpfs: [/tmp]
+  node-n9:
+    image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
+    pull_policy: never
+    read_only: true
+    cap_drop: [ALL]
+    security_opt: [no-new-privileges]
+    command: [node, /bundle/built-in.json, --in-container]
     volumes:
     - node-n9:/bundle:ro
+    depends_on:
+      setup:
+        condition: service_completed_successfully
+    tmpfs: [/tmp]
 networks:
   default:
     internal: true

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from sensemble.errors import InputError, RunError
 from sensemble.fusion.storage.updates import Collector
 from sensemble.launcher.runtime.local import run_cluster, run_in_memory
@@ -76,11 +78,11 @@ def _checked(scenario: Scenario | PathLike, windows: int | None, seed: int | Non
 def _whole(name: str, value: object, most: int) -> int | None:
     if value is None:
         return None
-    if isinstance(value, bool) or not (
-        isinstance(value, numbers.Real) and 0 <= value <= most and value % 1 == 0  # type: ignore[operator]
+    if type(value) is bool or not (
+        isinstance(value, int | float | np.integer) and 0 <= value <= most and value % 1 == 0
     ):
         raise InputError(f"{name}: should be a whole number from 0 to {most:,} (it is {value!r})")
-    return math.floor(value)
+    return int(value)
 
 
 def _result(work: Callable[[Destination, StopSignals], Outcome], out: PathLike | None) -> Result:

@@ -19,11 +19,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sensemble.fusion.storage.mirror import Mirror
-from sensemble.fusion.storage.status import Snapshot
 
 from sensemble.errors import InputError, RunError
+from sensemble.fusion.storage.mirror import Mirror
 from sensemble.fusion.storage.recorder import Recorder, Run
+from sensemble.fusion.storage.status import Snapshot
 from sensemble.fusion.storage.updates import Decided, EventNews, Update
 from sensemble.launcher.deploy import orders
 from sensemble.launcher.deploy.bundles import Bundle, FusionBundle, NodeBundle, bundle_from

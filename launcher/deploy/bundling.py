@@ -41,7 +41,8 @@ def roster_of(scenario: Scenario, earlier: Documents) -> Roster:
             "detector: a function cannot be deployed; install it on each host under an entry "
             "point, and give its name"
         )
-    fusion = _fusion_of(earlier) if earlier else {"nodes": [], "deployment": secrets.token_hex(8)}
+    empty: Document = {"nodes": [], "deployment": secrets.token_hex(8)}
+    fusion = _fusion_of(earlier) if earlier else empty
     ranks = {node["name"]: rank_of(node) for node in fusion["nodes"]}
     names = {rank_of(node): node["name"] for node in (*fusion["nodes"], *fusion.get("revoked", ()))}
     for sensor in scenario.sensors:

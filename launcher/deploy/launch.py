@@ -16,11 +16,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sensemble.fusion.storage.status import Snapshot
 
 from sensemble.address import split_address
 from sensemble.errors import InputError, RunError
 from sensemble.fusion.storage import mirror
+from sensemble.fusion.storage.status import Snapshot
 from sensemble.fusion.storage.updates import Decided, EventNews
 from sensemble.launcher.deploy import orders
 from sensemble.launcher.deploy.bundles import (

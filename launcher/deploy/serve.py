@@ -119,6 +119,8 @@ def serve_node(
     def updates() -> tuple[NodeConfig, Endpoint] | None:
         return (file.bundle.config, file.bundle.endpoint) if file.changed(display.say) else None
 
+    next_look = 0.0 if in_container else math.inf
+
     def observe(machine: NodeMachine) -> None:
         nonlocal next_look
         if (now := time.monotonic()) >= next_look:
@@ -131,7 +133,6 @@ def serve_node(
     file = BundleFile(path, load)
     config, endpoint = file.bundle.config, file.bundle.endpoint
     absence = Absence("the fusion center", config.nodes, time.monotonic())
-    next_look = 0.0 if in_container else math.inf
     check_recording(file.bundle)
     display = Display(None, timed=bool(config.sensor.recording and config.sensor.recording.live))
     with contextlib.closing(display), _listening(file.bundle, listen) as server:
@@ -152,6 +153,12 @@ def serve_fusion(
         finite = in_container and not bundle.config.settings.lasting
         return replace(bundle, config=supervised(bundle.config)) if finite else bundle
 
+    file = BundleFile(path, load)
+    bundle, config = file.bundle, file.bundle.config
+    shortfall: str | None = None
+    absence = Absence("every node", len(config.names), time.monotonic())
+    next_look = math.inf if config.patience is None else 0.0
+
     def updates() -> tuple[FusionConfig, Endpoint] | None:
         return (file.bundle.config, file.bundle.endpoint) if file.changed(outcome.publish) else None
 
@@ -169,10 +176,6 @@ def serve_fusion(
         summary = run_fusion(config, bundle.endpoint, server, recorder, stops, observe, updates)
         return Ending(summary, shortfall)
 
-    file = BundleFile(path, load)
-    bundle, config, shortfall = file.bundle, file.bundle.config, None
-    absence = Absence("every node", len(config.names), time.monotonic())
-    next_look = math.inf if config.patience is None else 0.0
     # The bundle does not say whether the sensors are live, but only such a run may have no end.
     outcome = Outcome(config, bundle.scenario, bundle.seed, config.windows is None, to, stop)
     with _listening(bundle, listen) as server:

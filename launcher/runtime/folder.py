@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from sensemble.fusion.storage.files import replace_file, result_files
-
 from sensemble.errors import InputError
+from sensemble.fusion.storage.files import replace_file, result_files
 
 # Names the deployment whose unfinished run is here, so that its fusion center can resume.
 _UNFINISHED = "unfinished.txt"

@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from sensemble.fusion.storage.files import replace_file
-
 from sensemble.errors import RunError
 from sensemble.fusion.config import FusionConfig
+from sensemble.fusion.storage.files import replace_file
 from sensemble.fusion.storage.recorder import Recorder, Run
 from sensemble.fusion.storage.updates import Collector, Decided, EventNews, Update
 from sensemble.launcher.runtime.folder import claimed, mark_finished

@@ -160,9 +160,11 @@ class Supervisor:
         status = 1
         try:
             gc.freeze()  # a collection would copy every shared page that it visits
-            for inherited in (*self._lines.values(), *(each.server for each in everyone)):
-                if inherited is not process.server:
-                    inherited.close()
+            for inherited in self._lines.values():
+                inherited.close()
+            for other in everyone:
+                if other is not process:
+                    other.server.close()
             if self._libc:  # unlike the line's end of file, this also reaches a frozen child
                 self._libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
             signal.set_wakeup_fd(-1)

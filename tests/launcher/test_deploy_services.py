@@ -17,7 +17,7 @@ from sensemble.launcher.deploy.ssh import login_from
 from sensemble.launcher.deploy.systemd import Hosts
 from sensemble.launcher.deploy.writing import write_deployment
 
-AWKWARD = Path("/srv/観測 50% $HOME/\"it's\"; \\n\n{folder}")
+AWKWARD = Path('/srv/観測 50% $HOME/"it\'s"; \\n\n{folder}')
 
 
 def lasting(site, *pipes):

@@ -31,12 +31,22 @@ def test_keys_and_ranks_are_kept_and_a_revoked_rank_is_never_used_again(site):
     first = bundles(site.folder / "site")
     assert "Added: d. Revoked: b." in update(site, "dca", power_budget=2)
     second = bundles(site.folder / "site")
-    assert {name: b.rank for name, b in second.items() if name != "fusion"} == dict(a=0, c=2, d=3)
+    assert {name: b.rank for name, b in second.items() if name != "fusion"} == {
+        "a": 0,
+        "c": 2,
+        "d": 3,
+    }
     for name in ("fusion", "a", "c"):
         assert second[name].endpoint.keys == first[name].endpoint.keys
-    assert (second["d"].config.nodes, second["d"].config.pace, second["d"].config.seed) == (3, 0.5, 9)
+    assert (second["d"].config.nodes, second["d"].config.pace, second["d"].config.seed) == (
+        3,
+        0.5,
+        9,
+    )
     assert second["a"].config.neighbours == {2: "c", 3: "d"}
-    admitted = {peer.public_key for each in second.values() for peer in each.endpoint.peers.values()}
+    admitted = {
+        peer.public_key for each in second.values() for peer in each.endpoint.peers.values()
+    }
     assert admitted == {each.endpoint.keys.public for each in second.values()}
 
     update(site, "ab")

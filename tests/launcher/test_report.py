@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sensemble import InputError, allocate, build_scenario, roc
+from sensemble import InputError, allocate, build_scenario, roc, simulate
 from sensemble.fusion.storage.event_log import EVENTS_HEADER
 from sensemble.fusion.storage.log import DECISIONS_HEADER
 from sensemble.launcher.report import write_report
@@ -20,7 +20,6 @@ from sensemble.launcher.report.layout import graph_layout
 from sensemble.launcher.report.network import draw_network
 from sensemble.launcher.report.noise import noise_rows
 from sensemble.launcher.report.roc import roc_points
-from sensemble.launcher.runtime.local import run_in_memory
 from sensemble.results import read_summary
 from sensemble.scenario.topology import named_links
 
@@ -56,10 +55,7 @@ def scenario_of(**keys):
 def simulate(tmp_path_factory):
     def run(scenario):
         folder = tmp_path_factory.mktemp("run")
-        with pytest.MonkeyPatch.context() as patch:
-            for name in ("signal.signal", "signal.set_wakeup_fd"):  # pytest keeps its own Ctrl-C
-                patch.setattr(name, lambda *_, **__: None)
-            assert run_in_memory(scenario, folder, "json") == 0
+        simulate(scenario, out=folder)
         return folder
 
     return run
