@@ -5,7 +5,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import growth, latency, quality, recordings, scale, speed
+from benchmarks import growth, latency, quality, recordings, scale, speed, sta_lta
 
 BENCHMARKS = {
     "start": speed.start_up,
@@ -20,6 +20,7 @@ BENCHMARKS = {
     "growth": growth.measure,
     "quality": quality.measure,
     "recordings": recordings.measure,
+    "sta-lta": sta_lta.measure,
 }
 
 chosen = sys.argv[1:] or list(BENCHMARKS)

@@ -11,11 +11,8 @@ import numpy as np
 
 from benchmarks import floors
 from benchmarks.harness import Row, beside, network, timed
-from sensemble import build_scenario
+from sensemble import build_scenario, run
 from sensemble.fusion.storage.recorder import Recorder
-from sensemble.launcher.runtime.cluster import Cluster
-from sensemble.launcher.runtime.roles import roles_of
-from sensemble.launcher.runtime.signals import StopSignals
 from sensemble.node.reporter import Reporter
 
 WINDOWS, PACE = 1_000, 0.005
@@ -48,14 +45,9 @@ def _percentiles() -> list[float]:
             decided[decisions.first : decisions.stop] = time.monotonic()
         store(recorder, output, machine)
 
-    cluster = Cluster(roles_of(build_scenario(**network(windows=WINDOWS)), PACE), None, False)
-    try:
-        with (
-            mock.patch.object(Reporter, "reports", noting_ends),
-            mock.patch.object(Recorder, "store", noting_decisions),
-        ):
-            cluster.start()
-        cluster.supervise(lambda update: None, StopSignals([]))
-    finally:
-        cluster.close()
+    with (
+        mock.patch.object(Reporter, "reports", noting_ends),
+        mock.patch.object(Recorder, "store", noting_decisions),
+    ):
+        run(build_scenario(**network(windows=WINDOWS)), pace=PACE)
     return np.percentile(decided - ended, [50, 99]).tolist()

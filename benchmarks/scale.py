@@ -11,7 +11,8 @@ from pathlib import Path
 from benchmarks.harness import COMMAND, Row, medians, network, scenario_file, summary_of, timed
 from sensemble import build_scenario
 from sensemble.decision.quantizer import separating_edges
-from sensemble.decision.rule import Transmitter, fusion_rule
+from sensemble.decision.rule import fusion_rule
+from sensemble.schemes.base import Transmitter
 from sensemble.simulation import simulated_law
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
@@ -46,12 +47,13 @@ def _pss(pid: int) -> float:
 
 
 def many_processes() -> Iterator[Row]:
-    for links in ("grid", "random-geometric"):
-        with scenario_file(network(250, links)) as path:
+    for nodes, links in ((250, "random-geometric"), (500, "grid")):
+        with scenario_file(network(nodes, links, solver="consensus")) as path:
             seconds, summary = summary_of("run", path, "--windows", 200_000)
         lost = sum("lost" in text for text in summary["warnings"])
-        measured = f"{seconds:.1f} s; {lost} lost; {summary['allocation']['epoch']} epoch"
-        yield f"250 processes, {links}, 200,000 windows", measured, "none lost"
+        epoch, rounds = summary["allocation"]["epoch"], summary["allocation"]["rounds"]
+        measured = f"{seconds:.1f} s; {lost} lost; {epoch} epoch; {rounds} rounds"
+        yield f"{nodes} processes, {links}, 200,000 windows", measured, "none lost"
 
 
 def large_simulation() -> Iterator[Row]:
@@ -79,6 +81,7 @@ def threshold() -> Iterator[Row]:
 
 def ten_times_the_windows() -> Iterator[Row]:
     with scenario_file(network()) as path:
+        longest = []
         for label, out in (("", []), (" with `--out`", ["--out", path.with_name("out")])):
             (short, small), (long, large) = (
                 _time_and_peak("run", path, "--windows", windows, *out)
@@ -86,6 +89,8 @@ def ten_times_the_windows() -> Iterator[Row]:
             )
             measured = f"{short:.1f} → {long:.1f} s; peak {small:.0f} → {large:.0f} MB"
             yield f"1 → 10 million windows{label}", measured, "≤ 10×; the same"
+            longest.append(long)
+    yield "10 million windows, with `--out` over without", f"{longest[1] / longest[0]:.1f}×", "≤ 3×"
 
 
 def _time_and_peak(*arguments: object) -> tuple[float, float]:

@@ -118,7 +118,7 @@ def test_two_threads_can_run_at_once():
         ({"seed": "1"}, "seed: should be a whole number"),
         ({"pace": float("nan")}, "pace: should be a number"),
         ({"scenario": {}}, "should be a Scenario or a path, not dict"),
-        ({"scenario": "no such.toml"}, "No such file"),
+        ({"scenario": "no such.toml"}, "no such file"),
         ({"out": __file__}, "is a file, not a folder"),
     ],
 )

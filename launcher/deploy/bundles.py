@@ -149,6 +149,7 @@ class _NodeFile(_File):
         config = NodeConfig(
             self.rank, self.network_size, sensor, names, settings, self.seed, self.pace
         )
+        config = replace(config, secret=self.secret_key)
         given = keys.get("recording", [])
         relative = any(
             not p.startswith(("/", "~")) for p in ([given] if type(given) is str else given)

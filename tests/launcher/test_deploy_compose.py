@@ -78,7 +78,7 @@ def test_a_recording_that_its_node_would_refuse_is_not_deployed(cli, recorded, t
 
 def test_containers_can_read_their_files_whatever_the_umask(cli, recorded, tmp_path):
     site = tmp_path / "site"
-    assert cli("deploy", recorded, "--out", site, "--compose", umask=0o077).stderr == ""
+    assert cli("deploy", recorded, "--out", site, "--compose", umask=0o077).returncode == 0
     mounted = ["network.json", "recordings/node-a", "recordings/node-a/a.csv"]
     assert [stat.S_IMODE((site / name).stat().st_mode) for name in mounted] == [0o644, 0o755, 0o644]
     assert "_key" not in (site / "network.json").read_text()

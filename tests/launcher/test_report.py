@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sensemble import InputError, allocate, build_scenario, roc, simulate
+import sensemble
+from sensemble import InputError, allocate, build_scenario, roc
 from sensemble.fusion.storage.event_log import EVENTS_HEADER
 from sensemble.fusion.storage.log import DECISIONS_HEADER
 from sensemble.launcher.report import write_report
@@ -55,7 +56,7 @@ def scenario_of(**keys):
 def simulate(tmp_path_factory):
     def run(scenario):
         folder = tmp_path_factory.mktemp("run")
-        simulate(scenario, out=folder)
+        sensemble.simulate(scenario, out=folder)
         return folder
 
     return run
