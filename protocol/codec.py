@@ -14,6 +14,7 @@ from sensemble.settings import MAX_NODES
 
 VERSION = 2
 MAX_MESSAGE_BYTES = 2**19
+MAX_VALUES = MAX_MESSAGE_BYTES // 8 - 8  # in one gossip message
 
 _KINDS: tuple[type[Message], ...] = get_args(Message)
 _HEADERS = {
@@ -73,6 +74,12 @@ def unpack_values(data: bytes) -> tuple[float, ...]:
     return _doubles(len(data) // 8).unpack(data)
 
 
+def all_finite(data: bytes) -> bool:
+    """Only a double whose last byte is one of these two can be infinite or NaN."""
+    last = data[7::8]
+    return (127 not in last and 255 not in last) or all(map(math.isfinite, unpack_values(data)))
+
+
 @lru_cache(maxsize=64)
 def _doubles(count: int) -> struct.Struct:
     return struct.Struct(f"<{count}d")
@@ -84,8 +91,9 @@ def _gossip(fields: Any) -> Gossip:
         if type(count) is not int or not 0 <= count <= NEVER:
             raise ValueError(count)
     gossip = Gossip._make(fields)
-    values = unpack_values(gossip.values)
-    if not math.isfinite(sum(values)) and not all(map(math.isfinite, values)):
+    if type(gossip.values) is not bytes or len(gossip.values) % 8:
+        raise ValueError(gossip.values)
+    if not all_finite(gossip.values):
         raise Refused("non-finite")
     return gossip
 

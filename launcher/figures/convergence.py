@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import StrMethodFormatter
 
-from sensemble.allocation.demand import SmoothDemand, demand_of
+from sensemble.allocation.demand import SmoothDemand
+from sensemble.channel import channel_of
 from sensemble.launcher.figures.gossip import SOLVER_NAMES, Failed, run_protocol
 from sensemble.launcher.figures.setups import Setup
 from sensemble.launcher.figures.sheet import (
@@ -20,6 +21,7 @@ from sensemble.launcher.figures.sheet import (
     column,
     new_figure,
 )
+from sensemble.schemes.base import scheme_of
 from sensemble.theory import additive_model
 
 _LOOKS = ((ORANGE, "o"), (BLUE, "s"), (GREEN, "D"), (GREY, "^"))
@@ -54,7 +56,7 @@ def _errors(setup: Setup, solver: str) -> list[Row]:
     scenario = setup.scenario()
     model = additive_model(scenario)
     demands = [
-        demand_of(law, sensor.gain, sensor.channel_noise, scenario.settings)
+        scheme_of(scenario.settings).demand(law, channel_of(sensor), scenario.settings)
         for law, sensor in zip(model.laws, scenario.sensors, strict=True)
     ]
     smooth = [demand for demand in demands if isinstance(demand, SmoothDemand)]

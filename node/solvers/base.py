@@ -10,7 +10,7 @@ The shortest way to write one is to subclass `tree.TreeSolver`.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from sensemble import registry
 from sensemble.allocation.demand import UNREACHABLE, Demand, StepDemand
@@ -55,7 +55,10 @@ class Calibrating(NamedTuple):
     origin: float | None  # the Unix time of time 0
 
 
-Steps = Generator[Exchange | Calibrating, Inbox, T]
+# Bare bytes are the quick form of an exchange: the same little-endian doubles to every neighbour.
+# The answer is a list of bytes of that length, one from each.
+Step = Exchange | Calibrating | bytes
+Steps = Generator[Step, Any, T]
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,9 @@ class Bidder:
     start: float  # the Unix time at which its samples begin, or UNREACHABLE
     recorded: bool  # if so, it has no demand until the group has agreed on time 0
     own_demand: Callable[[], Demand | None]
-    secret: bytes = field(repr=False)  # the same in every run of this epoch; never sent
+    # Seeds that are never sent. The first is the same in every epoch, and the second in no two.
+    lot_secret: bytes = field(repr=False)
+    mask_secret: bytes = field(repr=False)
 
     def demand(self) -> Demand | None:
         """Identical nodes would flip at one price, so earlier ranks bid a few billionths more."""

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping
 
-from sensemble.allocation.demand import Demand, SmoothDemand, demand_of
-from sensemble.channel import ROUNDING
+from sensemble.allocation.demand import Demand, SmoothDemand
+from sensemble.channel import ROUNDING, Channel
 from sensemble.errors import InputError, RunError
-from sensemble.node.solvers.base import Bidder, Solution, Steps, Vector
+from sensemble.node.solvers.base import Bidder, Inconsistent, Solution, Steps, Vector
 from sensemble.node.solvers.tree import Tree, TreeSolver
+from sensemble.schemes.base import scheme_of
 from sensemble.settings import DualAscent, Settings
 
 # The iteration nears the budget from one side and never meets it. It has arrived within this share.
@@ -17,7 +18,8 @@ _ADVICE = 'Change the [dual_ascent] constants, or use solver = "search"'
 
 class AlgorithmOne(TreeSolver):
     def check(self, settings: Settings) -> None:
-        if not isinstance(demand_of(None, 1.0, 1.0, settings), SmoothDemand):
+        demand = scheme_of(settings).demand(None, Channel(1.0, 1.0), settings)
+        if not isinstance(demand, SmoothDemand):
             raise InputError(
                 'solver: "dual-ascent" needs scheme = "paper". It follows the smooth powers of '
                 "(24); whole bits make the demand jump, so its iteration has no point to settle on"
@@ -84,7 +86,8 @@ def _consensus(
     diameter's worth of rounds every node has both, so all stop in the same round.
     """
     power, change, norm = values
-    while True:
+    # Even on a barbell, Metropolis weights gain a digit in fewer than size³ rounds.
+    for _ in range(100 * tree.size**3):
         extremes: Vector = power, change, norm, -power, -change, -norm
         for _ in range(2 * tree.depth):
             mine = power, change, norm, *extremes
@@ -99,3 +102,4 @@ def _consensus(
         spans = [(extremes[k], -extremes[3 + k], tolerances[k]) for k in range(3)]
         if all(high - low <= tolerance * high for low, high, tolerance in spans):
             return [(low + high) / 2 for low, high, _ in spans]
+    raise Inconsistent("the averages do not settle")

@@ -16,6 +16,7 @@ from sensemble.allocation.optimum import knapsack
 from sensemble.channel import ROUNDING, affordable
 from sensemble.node.solvers.base import Shape, Steps, Vector
 from sensemble.node.solvers.tree import Tree
+from sensemble.settings import MAX_BITS
 
 _OFFERS = 48
 
@@ -29,20 +30,25 @@ def settle_leftover(
     powers, values = demand.powers.tolist(), demand.values.tolist()
     worth = values[powers.index(held)]
     options = {power - held: power for power in powers if affordable(power, share)}
-    mine = [
+    mine: list[Offer] = [
         (rank, power - held, (value - worth) / (power - held))
         for power, value in zip(powers, values, strict=True)
         if power != held and power - held in options
     ]
 
+    def regret(offer: Offer) -> tuple[float, Offer]:
+        return (price - offer[2]) * offer[1], offer
+
     def nearest(vectors: Sequence[Vector]) -> Vector:
-        offers = sorted(_offers(chain(*vectors)), key=lambda o: ((price - o[2]) * o[1], o))
+        offers = sorted(_offers(chain(*vectors)), key=regret)
         return list(chain(*offers[:_OFFERS]))
 
     def award(vector: Vector) -> Vector:
         return list(chain(*_best(_offers(vector), share * (1 + ROUNDING) - spent)))
 
-    answer = yield from tree.agree(list(chain(*mine)), Shape(0, 3), nearest, award)
+    # A node with tens of options must leave room for the others' offers.
+    offered = sorted(sorted(mine, key=regret)[:MAX_BITS], key=mine.index)
+    answer = yield from tree.agree(list(chain(*offered)), Shape(0, 3), nearest, award)
     changes = {owner: change for owner, change, _ in _offers(answer)}
     tree.record(price, spent + sum(changes.values()))
     return float(options[changes.get(rank, 0.0)])

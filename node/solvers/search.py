@@ -1,17 +1,18 @@
 """The `search` solver: total the powers at a batch of prices, and narrow the bracket."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from sensemble.allocation.demand import UNREACHABLE, Demand, SmoothDemand, StepDemand
 from sensemble.channel import ROUNDING
 from sensemble.laws import Floats
-from sensemble.node.solvers.base import Bidder, Shape, Solution, Steps, Vector
+from sensemble.node.solvers.base import Bidder, Inconsistent, Shape, Solution, Steps, Vector
 from sensemble.node.solvers.leftover import settle_leftover
 from sensemble.node.solvers.tree import Tree, TreeSolver, minima
 
 _BATCH = 64
+_MOST_PASSES = 32  # eleven reach any double
 # A bracket with this few steps in it is narrow enough: the leftover's auction settles them.
 _FEW_STEPS = 8
 
@@ -52,15 +53,13 @@ def _water_level(
 ) -> Steps[Solution]:
     """Total power is linear in the level wherever no node wakes, so interpolation is exact."""
     share *= 1 - ROUNDING
-    passes = 0
-    while True:
+    for passes in range(1, _MOST_PASSES):
         levels = _spaced(low, high)
         mine = demand.power(levels)
         awake = levels >= demand.onset
         answer = yield from tree.agree([*mine.tolist(), *awake.tolist()], Shape(2 * _BATCH), _sums)
         totals, counts = answer[:_BATCH], answer[_BATCH:]
-        passes += 1
-        above = next(k for k in range(1, _BATCH) if totals[k] > share)
+        above = _first(k for k in range(1, _BATCH) if totals[k] > share)
         low, high = float(levels[above - 1]), float(levels[above])
         part = (share - totals[above - 1]) / (totals[above] - totals[above - 1])
         if counts[above] == counts[above - 1] or np.nextafter(low, np.inf) >= high:
@@ -69,6 +68,7 @@ def _water_level(
             power = mine[above - 1] + part * (mine[above] - mine[above - 1])
             return Solution(price, float(power), passes)
         tree.record(low**-2, totals[above - 1])
+    raise Inconsistent("the bracket does not close")
 
 
 def _step_price(
@@ -77,8 +77,7 @@ def _step_price(
     """A node takes every step whose price is above the going one."""
     prices, powers = demand.steps()
     powers = np.concatenate(([0.0], powers))
-    passes = 0
-    while True:
+    for passes in range(1, _MOST_PASSES):
         candidates = _spaced(float(np.nextafter(low, 0)), high)
         taken = np.searchsorted(-prices, -candidates)
         # With the nearest step on each side of each candidate, the bracket closes in on real steps.
@@ -87,8 +86,7 @@ def _step_price(
         mine = np.concatenate((powers[taken], taken, above, -below)).tolist()
         answer = yield from tree.agree(mine, Shape(4 * _BATCH), _sums_then_minima)
         totals, counts = answer[:_BATCH], answer[_BATCH : 2 * _BATCH]
-        passes += 1
-        fits = next(k for k in range(_BATCH) if totals[k] <= share * (1 + ROUNDING))
+        fits = _first(k for k in range(_BATCH) if totals[k] <= share * (1 + ROUNDING))
         if fits == 0:
             tree.record(0.0, totals[0])
             return Solution(0.0, float(powers[-1]), passes)
@@ -98,6 +96,13 @@ def _step_price(
             held = float(powers[taken[fits]])
             power = yield from settle_leftover(tree, rank, demand, high, held, totals[fits], share)
             return Solution(high, power, passes + 1)
+    raise Inconsistent("the bracket does not close")
+
+
+def _first(candidates: Iterable[int]) -> int:
+    for candidate in candidates:
+        return candidate
+    raise Inconsistent("the totals do not enclose the budget")
 
 
 def _spaced(low: float, high: float) -> Floats:

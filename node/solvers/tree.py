@@ -16,6 +16,7 @@ from sensemble.node.solvers.base import (
     Bidder,
     Exchange,
     Inbox,
+    Inconsistent,
     Outcome,
     Shape,
     Solution,
@@ -24,6 +25,7 @@ from sensemble.node.solvers.base import (
     Trace,
     Vector,
 )
+from sensemble.settings import MAX_NODES
 
 _OTHER, _CHILD, _REPORTED, _FINAL = range(4)
 # A census vector is: root, distance, role, size, depth, root's incarnation, round, the minima.
@@ -116,6 +118,9 @@ def census(bidder: Bidder, mine: Vector) -> Steps[Tree]:
             send[parent] = (root, distance, _REPORTED if report else _CHILD, *(report or blank))
         inbox = yield Exchange(send, neighbours, shape)
         rounds += 1
+        # News goes out and reports come back, each in fewer rounds than there are nodes.
+        if rounds > 3 * MAX_NODES:
+            raise Inconsistent("the census does not end")
         children = [n for n in neighbours if inbox[n][2] in (_CHILD, _REPORTED)]
         if finals := [n for n in neighbours if inbox[n][2] == _FINAL]:
             totals = inbox[finals[0]][3:]
@@ -132,6 +137,8 @@ def census(bidder: Bidder, mine: Vector) -> Steps[Tree]:
     rest = [n for n in neighbours if n not in finals]
     yield Exchange(dict.fromkeys(rest, (root, distance, _FINAL, *totals)), rest, shape)
     size, depth, root_incarnation, rounds = map(int, totals[:4])
+    if not depth < size <= MAX_NODES or depth < bool(neighbours):
+        raise Inconsistent(f"the census found {size} nodes in {depth} levels")
     rounds += depth + 1
     return Tree(
         neighbours, parent, children, root, root_incarnation, size, depth, rounds, totals[4:]

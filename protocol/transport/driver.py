@@ -11,6 +11,7 @@ import zmq
 
 from sensemble.protocol.codec import VERSION, OtherVersion
 from sensemble.protocol.machine import Machine, Note, Output, Stored, encoded
+from sensemble.protocol.transport.descriptors import allow_descriptors, out_of_descriptors
 from sensemble.protocol.transport.dialer import Dialer
 from sensemble.protocol.transport.endpoint import Endpoint
 from sensemble.protocol.transport.listener import Listener
@@ -36,6 +37,7 @@ class _Timer:
 class Driver(Generic[Stored]):
     """Create it after any fork: a ZeroMQ context does not survive one."""
 
+    @out_of_descriptors()
     def __init__(
         self,
         machine: Machine[Stored],
@@ -46,6 +48,7 @@ class Driver(Generic[Stored]):
     ) -> None:
         self._machine, self._endpoint, self._punctual = machine, endpoint, punctual
         self._timeout = timeout
+        allow_descriptors(len(endpoint.peers))
         self._context = context = zmq.Context()
         # This cannot be raised later, when peers are added. Closed sockets linger in the count.
         context.set(zmq.MAX_SOCKETS, 64 + 8 * max(len(endpoint.peers), MAX_NODES // 2))
@@ -62,8 +65,10 @@ class Driver(Generic[Stored]):
         self._timers: list[_Timer] = []
         self.set_peers(endpoint)
 
+    @out_of_descriptors()
     def set_peers(self, endpoint: Endpoint) -> None:
         """Take up new and changed peers, and refuse the keys of those that are gone."""
+        allow_descriptors(len(endpoint.peers))
         for rank in list(self._dialers):
             if endpoint.peers.get(rank) != self._endpoint.peers[rank]:
                 self._dialers.pop(rank).close()
@@ -83,6 +88,7 @@ class Driver(Generic[Stored]):
         self._poller.register(descriptor, select.POLLIN)
         self._handlers[descriptor] = handler
 
+    @out_of_descriptors()
     def run(
         self, before_sending: Callable[[Output[Stored]], None], stop_descriptors: Iterable[int]
     ) -> None:
@@ -153,7 +159,7 @@ class Driver(Generic[Stored]):
         liveness = self._machine.liveness
         for rank, contact in liveness.contacts.items():
             if now > contact.heard_at + liveness.interval and self._listener.has_unread(rank):
-                contact.heard_at = now
+                liveness.touch(rank, now)
 
     def _tend(self, now: float) -> list[Note]:
         for rank, dialer in self._dialers.items():
