@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from sensemble.decision.field import FieldRule, firing_cells, fuse, held
 from sensemble.decision.field_measured import Frequencies
+from sensemble.decision.quantizer import Cells
 from sensemble.decision.rule import Rule
 from sensemble.fusion.plan import Plan, Ranks
 from sensemble.laws import Floats
-from sensemble.protocol.bits import Cells
 
 # A sum that noise reaches less often than this may be an event, though it is no alarm.
 _SUSPECT = 0.05
+_RESTLESS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +162,10 @@ def _is_noise(rule: FieldRule, cells: Cells) -> NDArray[np.bool_]:
     """
     terms = [part.term.values for part in rule.contributions]
     scores = np.stack([values.take(row) for values, row in zip(terms, cells, strict=True)])
-    fired = cells >= np.array(firing_cells(rule))[:, None]
+    # A sensor that has lately been firing most of the time is no witness.
+    firing = firing_cells(rule)
+    rates = [part.term.masses[0, -1] for part in rule.contributions]
+    fired = (cells >= np.array(firing)[:, None]) & (np.array(rates) < _RESTLESS)[:, None]
     with_top = scores.sum(axis=0) - scores + np.array([values[-1] for values in terms])[:, None]
     suspect = min(rule.law.point(rule.law.lowest_safe(_SUSPECT)).threshold, rule.point.threshold)
     return np.asarray((with_top <= suspect) | (fired.sum(axis=0) == fired))

@@ -25,8 +25,8 @@ _FEWEST_FOR_TAIL = 10
 # Frequent signals crowd the top ranks. So a value that the bulk would reach less often than _FAR
 # is scored as at least _RARE, unless over _CROWDED of the reference is as high.
 _FAR, _RARE, _CROWDED = 1e-6, 0.014, 0.04
-# A window is out of the ordinary at this many deviations from the median.
-_FENCE = 5.0
+# A window is out of the ordinary at this many deviations from the median of these many.
+_FENCE, _RECENT = 5.0, 128
 # A trailing mean needs this many windows, unless it spans fewer.
 _WARM_UP = 10
 
@@ -143,11 +143,20 @@ class _Ranking:
         return energies, scores
 
     def _renew(self) -> None:
-        fresh, self._pending = self._pending, np.empty(0)
-        if self._screened:  # a run at either end may be part of a longer one
-            outside = np.pad(self._reference.outside(fresh), 2, constant_values=True)
-            fresh = fresh[~lasting(outside)[2:-2]]
-        self._reference = Reference(np.concatenate((self._reference.values, fresh))[-self._kept :])
+        values, fresh, self._pending = self._reference.values, self._pending, np.empty(0)
+        fresh = _without_jumps(values[-_RECENT:], fresh) if self._screened else fresh
+        self._reference = Reference(np.concatenate((values, fresh))[-self._kept :])
+
+
+def _without_jumps(recent: Floats, fresh: Floats) -> Floats:
+    """Less the runs that leap away from the windows just before. A slow drift is noise."""
+    kept = []
+    for part in np.array_split(fresh, -(-len(fresh) // (_RECENT // 2))):
+        # A run at either end may be part of a longer one.
+        outside = np.pad(Reference(recent).outside(part), 2, constant_values=True)
+        kept.append(part[~lasting(outside)[2:-2]])
+        recent = np.concatenate((recent, kept[-1]))[-_RECENT:]
+    return np.concatenate(kept)
 
 
 class MeasuredDetector(Detector):
