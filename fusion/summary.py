@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 from sensemble.channel import capacity_bits
 from sensemble.decision.rule import Contribution, Rule
@@ -84,7 +85,7 @@ def summarize(
     links = {(a, b) for a, member in plan.members.items() for b in member.neighbours if a < b}
     shared = {each.name: getattr(settings, each.name) for each in fields(RunSettings)}
     shared |= {"window_seconds": plan.window_seconds, "detector": detector_name(settings)}
-    rates = vars(totals.tally.rates()) | {"windows": totals.windows}
+    rates: dict[str, Any] = vars(totals.tally.rates()) | {"windows": totals.windows}
     predicted = _predicted(rule, totals, not verdict.doubts, verdict.predicts_detection)
     return Summary(
         format=FORMAT

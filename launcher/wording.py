@@ -4,13 +4,15 @@ from sensemble.results import Summary
 
 _MOST_OVERFLOW = 0.02
 _CAUSES = {
-    "no_power": "no node had the power for a whole bit",
+    "no_power": "no node could afford to send over its channel, which takes a larger power_budget",
     "no_report": "no sensor reported, for lack of samples or of a connection",
 }
 
 
 def printable(text: str) -> str:
     """Text from a file or a peer, with nothing in it that a terminal would act on."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() or c in "\n\u200c\u200d" else ascii(c)[1:-1] for c in text)
 
 
@@ -71,22 +73,22 @@ def chance_rate(summary: Summary) -> tuple[float, str] | None:
     return (hourly, "hour") if hourly >= 1 else (24 * hourly, "day")
 
 
+def chance_events(summary: Summary) -> float:
+    """How many the target allows in the windows that were decided."""
+    decided = summary.measured.windows - summary.measured.undecided
+    return (summary.chance_events_per_hour or 0) * decided * summary.settings.window_seconds / 3_600
+
+
 def target(summary: Summary) -> str:
     if (rate := chance_rate(summary)) is None:
         return ""
-    hours = (
-        (summary.measured.windows - summary.measured.undecided)
-        * summary.settings.window_seconds
-        / 3_600
-    )
-    expected = hours * (summary.chance_events_per_hour or 0)
     text = (
         f"the target, a false alarm in {summary.settings.false_alarm:g} of windows, allows "
         f"{figure(rate[0])} chance events per {rate[1]}"
     )
     if summary.doubts:
         return f"{text}, but this run cannot be trusted to meet it"
-    return f"{text}: {figure(expected)} in a run this long"
+    return f"{text}: {figure(chance_events(summary))} in a run this long"
 
 
 def prediction(summary: Summary) -> str:

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sensemble.errors import InputError
-from sensemble.fusion.storage.files import CHECKPOINT_FILE, EVENTS_FILE, replace_file, size_of
-from sensemble.fusion.storage.log import decision_files
+from sensemble.fusion.storage import files
 from sensemble.fusion.summary import Totals
 from sensemble.results import Count, Event, checked, read_json
 
@@ -18,6 +17,7 @@ _OLDER_BY_SECONDS, _OLDER_BY_WINDOWS = 60.0, 1_000_000
 
 @dataclass
 class RecorderState:
+    format: int = _FORMAT
     totals: Totals = field(default_factory=Totals)
     epoch: Count = 0
     missed: Count = 0
@@ -29,51 +29,57 @@ class RecorderState:
     events_size: Count = 0
 
 
-@dataclass(frozen=True)
-class _Stored:
-    format: int
-    states: list[RecorderState]  # the latest first
-
-
 class Checkpoints:
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._path = folder, folder / CHECKPOINT_FILE
-        self._older: list[str] = []
-        self._aged_at, self._aged_window = -float("inf"), 0
+    """`state` is the latest that the files bear out; at worst that before any row."""
 
-    def load(self) -> RecorderState:
-        """The latest state that the files bear out; at worst that before any row."""
-        if not hasattr(Totals().tally, "quiet"):
-            return RecorderState()
-        try:
-            stored = checked(_Stored, read_json(self._path), self._path)
-        except InputError:  # there is none, or a power cut emptied it; the rows still tell
-            return RecorderState()
-        if stored.format > _FORMAT:
-            raise InputError(f"{self._path}: is of a later release; upgrade sensemble")
-        state = next(filter(self._borne_out, stored.states), RecorderState())
-        for latest in stored.states[:1]:
-            state.totals.warnings, state.missed = latest.totals.warnings, latest.missed
-            state.epoch = latest.epoch
-        self._older = [json.dumps(state, default=vars)]
-        return state
+    def __init__(self, folder: Path, now: float) -> None:
+        self._latest, self._older = (folder / name for name in files.CHECKPOINT_FILES)
+        stored = [state for path in (self._latest, self._older) if (state := _read(path))]
+        self.state = next((each for each in stored if _borne_out(each, folder)), RecorderState())
+        for latest in stored[:1]:
+            self.state.totals.warnings = latest.totals.warnings
+            self.state.epoch, self.state.missed = latest.epoch, latest.missed
+        self._aging, self._aging_since = self._text(), (now, self.state.totals.windows)
+        if stored and self.state is not stored[0]:  # the files will grow back with other bytes
+            files.replace_file(self._older, self._aging)
+            self.save(now)
 
-    def save(self, state: RecorderState, now: float) -> None:
-        text, window = json.dumps(state, default=vars), state.totals.windows
-        states = ", ".join([text, *self._older[1:]])
-        replace_file(self._path, f'{{"format": {_FORMAT}, "states": [{states}]}}\n')
-        if (
-            now > self._aged_at + _OLDER_BY_SECONDS
-            or window > self._aged_window + _OLDER_BY_WINDOWS
+    def save(self, now: float) -> None:
+        text, windows = self._text(), self.state.totals.windows
+        # In place, in one write. It follows each alarm, and a rename may wait for the disk.
+        with (
+            files.writing(path := self._latest),
+            path.open("r+b" if path.exists() else "wb") as file,
         ):
-            self._older = [text, *self._older[:1]]
-            self._aged_at, self._aged_window = now, window
+            file.write(text.ljust(files.size_of(path)))
+        then, window = self._aging_since
+        if now > then + _OLDER_BY_SECONDS or windows > window + _OLDER_BY_WINDOWS:
+            files.replace_file(self._older, self._aging)
+            self._aging, self._aging_since = text, (now, windows)
 
-    def _borne_out(self, state: RecorderState) -> bool:
-        sizes = {path.name: size_of(path) for path in decision_files(self._folder)}
-        # A day's file may have been taken away to an archive, and is not missed.
-        gone = state.decisions_size if state.decisions_file.startswith("decisions-") else 0
-        return (
-            sizes.get(state.decisions_file, gone) >= state.decisions_size
-            and size_of(self._folder / EVENTS_FILE) >= state.events_size
-        )
+    def _text(self) -> bytes:
+        return json.dumps(self.state, default=vars).encode()
+
+
+def _read(path: Path) -> RecorderState | None:
+    """None if it is missing or damaged, as a power cut may leave it. The rows can still tell."""
+    try:
+        state = checked(RecorderState, read_json(path), path) if path.exists() else None
+    except InputError:
+        return None
+    if state and state.format > _FORMAT:
+        raise InputError(f"{path}: is of a later release; upgrade sensemble")
+    return state
+
+
+def _borne_out(state: RecorderState, folder: Path) -> bool:
+    def ends_a_line(name: str, size: int) -> bool:
+        if not (size and (folder / name).is_file()):
+            # A day's file may have been taken away to an archive, and is not missed.
+            return not size or Path(name).match(files.DAILY_FILES)
+        with (folder / name).open("rb") as file:
+            file.seek(size - 1)
+            return file.read(1) == b"\n"
+
+    decisions = ends_a_line(state.decisions_file, state.decisions_size)
+    return decisions and ends_a_line(files.EVENTS_FILE, state.events_size)

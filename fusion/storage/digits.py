@@ -25,7 +25,10 @@ def joined(columns: Sequence[Text | bytes]) -> bytes:
     """Each row's pieces side by side. Plain bytes are the same in every row."""
     parts = [np.frombuffer(each, np.uint8) if isinstance(each, bytes) else each for each in columns]
     rows = max(len(part) for part in parts if part.ndim == 2)
-    table = np.hstack([np.broadcast_to(part, (rows, part.shape[-1])) for part in parts])
+    # As fields of one record, each piece is copied whole and not byte by byte.
+    table = np.empty(rows, [("", f"V{part.shape[-1]}") for part in parts])
+    for name, part in zip(table.dtype.names or (), parts, strict=True):
+        table[name] = part.view(table.dtype[name])[..., 0]
     return table.tobytes().replace(b"\0", b"")
 
 
@@ -38,20 +41,20 @@ def integers(values: Integers) -> Text:
     return text
 
 
-def decimals(values: Floats) -> Text:
+def decimals(values: Floats) -> list[Text | bytes]:
     """As `repr` gives them. It is quick for short decimals from 0 up, such as times."""
     # Up to 15 digits, the shortest text that gives a double back is the decimal it was made from.
     if not np.any((values < 1e-4) & (values != 0)):
         for places in range(1, 10):
             scaled = np.rint(values * 10.0**places)
             if scaled.max() < 1e15 and np.array_equal(scaled / 10.0**places, values):
-                whole, part = np.divmod(scaled.astype(np.int64), 10**places)
+                whole = (units := scaled.astype(np.int64)) // 10**places
+                part = units - whole * 10**places
                 fraction = _padded(part, places)
                 for place in range(1, places):
                     fraction[part % 10**place == 0, -place] = 0
-                point = np.full((len(values), 1), ord("."), np.uint8)
-                return np.hstack((integers(whole), point, fraction))
-    return _texts(list(map(repr, values.tolist())))
+                return [integers(whole), b".", fraction]
+    return [_texts(list(map(repr, values.tolist())))]
 
 
 def few(values: NDArray[Any], form: Callable[[Any], str]) -> Text:

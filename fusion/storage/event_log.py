@@ -65,7 +65,7 @@ def plain_event_lines(found: Events, clock: RunClock) -> bytes:
     first, last, alarms = map(digits.integers, (found.first, found.last, found.alarms))
     peak = digits.few(found.peak, ",{!r},,,,".format)
     chance = digits.few(found.chance, lambda value: "\n" if math.isnan(value) else f"{value!r}\n")
-    return digits.joined([start, b",", end, b",", first, b",", last, b",", alarms, peak, chance])
+    return digits.joined([*start, b",", *end, b",", first, b",", last, b",", alarms, peak, chance])
 
 
 def _sensors_cell(names: list[str]) -> str:

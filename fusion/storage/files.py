@@ -1,9 +1,16 @@
 """The files of an output folder, and the two ways in which they are written."""
 
 import contextlib
+import io
 import os
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from sensemble.errors import InputError, RunError
 
@@ -13,14 +20,15 @@ DAILY_FILES = "decisions-[0-9][0-9][0-9][0-9]-[0-9][0-9]-[0-9][0-9].csv"
 EVENTS_FILE = "events.csv"
 # Replaced whole.
 CLOCK_FILE = "clock.json"
-CHECKPOINT_FILE = "checkpoint.json"
+CHECKPOINT_FILES = "checkpoint.json", "checkpoint-older.json"
 STATUS_FILE = "status.json"
 STRIPS_FILE = "strips.npz"
+OVERVIEW_FILE = "overview.npz"
 SO_FAR_FILE = "so-far.json"  # the summary of a run that is still going
 
 _STORED = (
     *(DECISIONS_FILE, DAILY_FILES, EVENTS_FILE),
-    *(CLOCK_FILE, CHECKPOINT_FILE, STATUS_FILE, STRIPS_FILE, SO_FAR_FILE),
+    *(CLOCK_FILE, *CHECKPOINT_FILES, STATUS_FILE, STRIPS_FILE, OVERVIEW_FILE, SO_FAR_FILE),
 )
 _BLOCK_BYTES = 2**20
 
@@ -108,3 +116,24 @@ def whole_lines(path: Path, headers: tuple[str, ...], offset: int = 0) -> Iterat
 
 def size_of(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
+
+
+def arrays_to_bytes(**arrays: Any) -> bytes:
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **arrays)
+    return buffer.getvalue()
+
+
+def read_arrays(path: Path, **shapes: tuple[int | None, ...]) -> dict[str, NDArray[Any]] | None:
+    """None unless the file holds numbers in these shapes, where None is any length."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as stored:
+            arrays = {name: stored[name].astype(float) for name in shapes}
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        return None
+    for array, shape in zip(arrays.values(), shapes.values(), strict=True):
+        if array.ndim != len(shape) or any(
+            n and n != m for n, m in zip(shape, array.shape, strict=True)
+        ):
+            return None
+    return arrays

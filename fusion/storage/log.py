@@ -1,5 +1,6 @@
 """The rows of decisions.csv, or of a lasting network's daily files."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -20,12 +21,9 @@ from sensemble.fusion.storage.files import (
     AppendedFile,
     remove_file,
     whole_lines,
-    write_error,
 )
 from sensemble.laws import Floats
 from sensemble.results import LARGEST, Count
-
-__all__ = ["write_error"]
 
 DECISIONS_HEADER = "window,time_s,statistic,threshold,decision,reporting,epoch\n"
 # More undecided windows in a row than this get no rows. This many take about 2 MB.
@@ -161,12 +159,32 @@ def _lines(rows: Rows, clock: RunClock) -> bytes:
         each = zip(rows.windows.tolist(), times.tolist(), rows.statistics.tolist(), strict=True)
         return "".join([f"{w},{time!r}{ending(value)}" for w, time, value in each]).encode()
     endings = digits.few(rows.statistics, ending)
-    return digits.joined([digits.integers(rows.windows), b",", digits.decimals(times), endings])
+    return digits.joined([digits.integers(rows.windows), b",", *digits.decimals(times), endings])
 
 
 def decision_files(folder: Path) -> list[Path]:
     """In order of time. A network that was made lasting later has both kinds."""
     return [*folder.glob(DECISIONS_FILE), *sorted(folder.glob(DAILY_FILES))]
+
+
+def read_folder(folder: Path, window: int = 0) -> Iterator[Rows]:
+    """The rows of all its files, from a little before this window on."""
+    for path in decision_files(folder):
+        with contextlib.suppress(FileNotFoundError):  # it has just expired
+            yield from read_decisions(path, _offset_before(path, window) if window else 0)
+
+
+def _offset_before(path: Path, window: int) -> int:
+    low, high = 0, path.stat().st_size
+    with path.open("rb") as file:
+        while high - low > 2**12:
+            middle = file.seek((low + high) // 2) + len(file.readline(1_000))
+            found, comma, _ = file.readline(1_000).partition(b",")
+            if comma and found.isdigit() and int(found) <= window:
+                low = middle
+            else:
+                high = middle
+    return low
 
 
 def read_decisions(path: Path, offset: int = 0) -> Iterator[Rows]:

@@ -13,7 +13,13 @@ from sensemble.fusion.storage import files
 _PIECE_BYTES = 2**20
 # Within one life of the fusion center these only ever grow, until a day's file expires.
 _APPENDED = (files.DECISIONS_FILE, files.DAILY_FILES, files.EVENTS_FILE)
-_REPLACED = (files.CLOCK_FILE, files.STRIPS_FILE, files.SO_FAR_FILE, files.STATUS_FILE)
+_REPLACED = (
+    files.CLOCK_FILE,
+    files.STRIPS_FILE,
+    files.OVERVIEW_FILE,
+    files.SO_FAR_FILE,
+    files.STATUS_FILE,
+)
 
 Step = tuple[str, Any]
 

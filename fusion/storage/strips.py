@@ -1,8 +1,5 @@
 """Each sensor's reports over time, in a space that does not grow with the run."""
 
-import io
-import zipfile
-import zlib
 from collections import deque
 from dataclasses import dataclass
 from functools import cache
@@ -12,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensemble.decision.field import firing_cells
-from sensemble.errors import InputError
 from sensemble.fusion.judge import Decisions
+from sensemble.fusion.storage.files import arrays_to_bytes, read_arrays
 
 CLOSE_UP = 120
 _COLUMNS = 1_024
@@ -80,7 +77,7 @@ class Strips:
 
     def __init__(self) -> None:
         self.whole, self.close_up = Strip.blank(0, _COLUMNS), Strip.blank(0, CLOSE_UP)
-        self._best = (np.inf, np.inf)
+        self.best: tuple[float, ...] = (np.inf, np.inf)  # the ranking of that event
         self._recent: deque[Decisions] = deque()
 
     def add(self, made: Decisions) -> None:
@@ -96,38 +93,28 @@ class Strips:
     def consider(self, window: int, chance: float, alarms: int) -> None:
         """Move the close-up to the event that starts here, if it is the least likely so far."""
         first = max(window - CLOSE_UP // 4, 0)
-        if (chance, -alarms) < self._best and self._recent:
+        if (chance, -alarms) < self.best and self._recent:
             if first != self.close_up.first and window >= self._recent[0].first:
                 self.close_up = Strip.blank(first, CLOSE_UP)
                 for made in self._recent:
                     self.close_up.add(made)
             if first == self.close_up.first:
-                self._best = chance, -alarms
+                self.best = chance, -alarms
 
     def to_bytes(self) -> bytes:
-        buffer, whole, close = io.BytesIO(), self.whole, self.close_up
+        whole, close = self.whole, self.close_up
         places = [whole.width, close.first]
-        np.savez_compressed(
-            buffer, whole=whole.table, close_up=close.table, places=places, best=self._best
-        )
-        return buffer.getvalue()
+        return arrays_to_bytes(whole=whole.table, close=close.table, places=places, best=self.best)
 
 
-def read_strips(path: Path) -> Strips:
-    """Blank ones if there is no such file."""
-    strips = Strips()
-    if not path.exists():
-        return strips
-    damaged = InputError(f"{path}: is damaged; remove it to go on without the sensors' strips")
-    try:
-        with np.lib.npyio.NpzFile(path) as stored:  # type: ignore[arg-type]
-            whole, close = (stored[name].astype(np.float32) for name in ("whole", "close_up"))
-            (width, first), (chance, alarms) = map(int, stored["places"]), stored["best"]
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise damaged from None
-    shapes = whole.shape[::2], close.shape[::2]
-    if shapes != ((2, _COLUMNS), (2, CLOSE_UP)) or width < 1 or first < 0:
-        raise damaged
-    strips.whole, strips.close_up = Strip(0, width, whole), Strip(first, 1, close)
-    strips._best = chance, alarms
+def read_strips(path: Path) -> Strips | None:
+    """None if the file is missing or damaged. A run can resume, and be drawn, without it."""
+    shapes = {"whole": (2, None, _COLUMNS), "close": (2, None, CLOSE_UP)}
+    stored = read_arrays(path, **shapes, places=(2,), best=(2,))
+    if stored is None or not np.all((stored["places"] >= [1, 0]) & (stored["places"] < 2**62)):
+        return None
+    strips, (width, first) = Strips(), map(int, stored["places"])
+    strips.whole = Strip(0, width, stored["whole"].astype(np.float32))
+    strips.close_up = Strip(first, 1, stored["close"].astype(np.float32))
+    strips.best = tuple(stored["best"].tolist())
     return strips

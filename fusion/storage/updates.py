@@ -16,7 +16,7 @@ from sensemble.results import DecisionColumns, Event, Result, Summary
 class Decided:
     first: int
     alarms: NDArray[np.bool_]  # empty for a long span without reports
-    stop: int = 0  # every window before this one is decided
+    stop: int  # every window before this one is decided
 
 
 @dataclass(frozen=True)

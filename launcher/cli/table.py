@@ -10,7 +10,7 @@ from rich.text import Text
 
 from sensemble.launcher import wording
 from sensemble.launcher.wording import counted, printable
-from sensemble.results import Summary, summary_from
+from sensemble.results import Summary
 
 _MOST_ROWS = 24
 _MOST_SENSORS = 12
@@ -19,8 +19,6 @@ Parts = list[Table | str]
 
 
 def print_summary(summary: Summary) -> None:
-    if isinstance(summary, dict):
-        summary = summary_from(summary, "summary")
     plain = not sys.stdout.isatty()
     console = Console(width=400 if plain else None, markup=False, highlight=False, emoji=False)
     parts = [*_doubts(summary), *_nodes(summary), _allocation(summary)]

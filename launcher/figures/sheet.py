@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from sensemble.fusion.storage.log import write_error
+from sensemble.fusion.storage.files import write_error
 from sensemble.launcher.runtime.folder import write_text
 
 Row = Mapping[str, float | str | None]

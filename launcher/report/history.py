@@ -1,128 +1,115 @@
 """The stored decisions and events, streamed into a fixed number of columns."""
 
-import contextlib
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sensemble.errors import InputError
-from sensemble.fusion.storage.event_log import EventRows, read_events
-from sensemble.fusion.storage.files import DECISIONS_FILE, EVENTS_FILE, STRIPS_FILE
-from sensemble.fusion.storage.log import Rows, decision_files, read_decisions
+from sensemble.fusion.storage import files
+from sensemble.fusion.storage.event_log import read_events
+from sensemble.fusion.storage.log import decision_files, read_folder
+from sensemble.fusion.storage.overview import Columns, read_overview
 from sensemble.fusion.storage.strips import CLOSE_UP, Strips, read_strips
-from sensemble.laws import Floats
 from sensemble.results import Event, Summary
 
 MOST_COLUMNS = 600
 MOST_EVENTS = 50
 
 
-class Columns:
-    """The windows from `first` to `stop`, `width` to a column. NaN marks an undecided column."""
-
-    def __init__(self, first: int, stop: int) -> None:
-        self.first, self.stop = first, stop
-        self.width = -(-(stop - first) // MOST_COLUMNS)
-        self.bounds = np.append(np.arange(first, stop, self.width), stop)
-        count = len(self.bounds) - 1
-        self.low, self.high, self.least_threshold, self.most_threshold = np.full((4, count), np.nan)
-        self.total, self.decided, self.alarms, self.new_epochs = np.zeros((4, count))
-        self._event_steps = np.zeros(count + 1)
-
-    @property
-    def in_event(self) -> Floats:
-        return np.cumsum(self._event_steps)[:-1]
-
-    def add_rows(self, rows: Rows, epoch_before: int) -> None:
-        places = rows.windows.searchsorted(self.bounds)
-        if not len(columns := np.flatnonzero(np.diff(places))):
-            return
-        decided = rows.reporting > 0
-        for store, merge, values in (
-            (self.low, np.fmin, rows.statistics),
-            (self.high, np.fmax, rows.statistics),
-            (self.least_threshold, np.fmin, rows.thresholds),
-            (self.most_threshold, np.fmax, rows.thresholds),
-            (self.total, np.add, np.where(decided, rows.statistics, 0.0)),
-            (self.decided, np.add, decided),
-            (self.alarms, np.add, rows.alarms),
-            (self.new_epochs, np.add, np.diff(rows.epochs, prepend=epoch_before) != 0),
-        ):
-            merged = merge.reduceat(values[: places[-1]], places[columns])
-            store[columns] = merge(store[columns], merged)
-
-    def add_events(self, events: EventRows) -> None:
-        inside = (events.last >= self.first) & (events.first < self.stop)
-        ends = np.clip([events.first[inside], events.last[inside]], self.first, self.stop - 1)
-        first, last = (ends.astype(np.int64) - self.first) // self.width
-        np.add.at(self._event_steps, first, 1)
-        np.add.at(self._event_steps, last + 1, -1)
+@dataclass(frozen=True)
+class View:
+    columns: Columns
+    in_event: NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class History:
     """`close_up` shows single windows around the most striking event, when `whole` cannot."""
 
-    whole: Columns
-    close_up: Columns | None
+    whole: View
+    close_up: View | None
     strips: Strips | None
-    event_count: int
+    expired: bool  # a lasting network's earliest rows are gone
+    event_count: int  # of real sensors; simulated ones have none worth listing
     events: list[tuple[int, Event]]  # the most striking, each with its row in events.csv, from 1
 
 
 def read_history(folder: Path, summary: Summary, running: bool = False) -> History | None:
     """None for a run without windows. Raises OSError if a file cannot be read."""
-    path, windows = folder / EVENTS_FILE, summary.measured.windows
-    strips = read_strips(folder / STRIPS_FILE) if (folder / STRIPS_FILE).exists() else None
-    listed = [] if summary.simulated else _striking(path, windows)
+    path, windows = folder / files.EVENTS_FILE, summary.measured.windows
     first = 0
-    if summary.settings.lasting:  # its earliest days may have expired
-        first = next((int(rows.windows[0]) for rows in _rows(folder)), windows)
-    views = [Columns(first, windows)] if windows > first else []
+    if summary.settings.lasting:
+        first = next((int(rows.windows[0]) for rows in read_folder(folder)), windows)
+    if first >= windows:
+        return None
+    whole = _stored_view(folder, first, windows, running)
+    # The files of a run that is going on are ahead of its summary.
+    whole = whole or _read_view(folder, first, summary, not (running or summary.settings.lasting))
+    count, listed = (0, []) if summary.simulated else _striking(path, windows)
+    strips = read_strips(folder / files.STRIPS_FILE)
+    close_up = None
     if windows - first > MOST_COLUMNS:
         focus = listed[0][1].first_window - CLOSE_UP // 4 if listed else 0
         focus = min(max(strips.close_up.first if strips else focus, first), windows - CLOSE_UP)
-        views.append(Columns(focus, focus + CLOSE_UP))
-    count, alarms, late = 0, 0.0, 0
-    for events in read_events(path):
-        count += int(np.count_nonzero(events.last < windows))
-        late += int(np.count_nonzero(events.last >= windows))
-        alarms += events.alarms.sum()
-        for view in views:
-            view.add_events(events)
-    if late and not running:
-        raise InputError(f"{path}: line {count + 2}: is not an event of this run")
-    rows, alarmed = _add_decisions(folder, views)
-    # The files of a run that is going on are ahead of its summary.
-    if not (running or summary.settings.lasting):
-        _check_total(
-            folder / DECISIONS_FILE, "windows", rows, windows - summary.windows_without_rows
-        )
-        _check_total(folder / DECISIONS_FILE, "alarms", alarmed, summary.measured.alarms)
-        _check_total(path, "alarms", int(alarms), summary.measured.alarms)
-    if not views:
+        close_up = _close_up(folder, Columns(focus, focus + CLOSE_UP, 1))
+    listed.sort(key=lambda each: each[0])
+    return History(whole, close_up, strips, first > 0, count, listed)
+
+
+def _stored_view(folder: Path, first: int, stop: int, running: bool) -> View | None:
+    """From the overview that a long run keeps, unless the rows have changed since."""
+    overview = read_overview(folder / files.OVERVIEW_FILE)
+    sizes = [files.size_of(path) for path in decision_files(folder)[-1:]]
+    if not overview.stop or not (running or sizes == [overview.size]):
         return None
-    close_up = views[1] if views[1:] else None
-    return History(views[0], close_up, strips, count, sorted(listed, key=lambda each: each[0]))
+    columns = overview.between(first, stop)
+    return View(columns, columns.alarms > 0)
 
 
-def _rows(folder: Path) -> Iterator[Rows]:
-    for path in decision_files(folder):
-        with contextlib.suppress(FileNotFoundError):  # it has just expired
-            yield from read_decisions(path)
-
-
-def _add_decisions(folder: Path, views: list[Columns]) -> tuple[int, int]:
-    """Return the numbers of rows and of alarms."""
-    count, alarms, epoch = 0, 0, None
-    for rows in _rows(folder):
-        for view in views:
-            view.add_rows(rows, int(rows.epochs[0]) if epoch is None else epoch)
+def _read_view(folder: Path, first: int, summary: Summary, check: bool) -> View:
+    seen, path = summary.measured, folder / files.DECISIONS_FILE
+    columns = Columns(first, seen.windows, -(-(seen.windows - first) // MOST_COLUMNS))
+    count = alarms = epoch = 0
+    for rows in read_folder(folder):
+        columns.add(rows, epoch)
         count, epoch = count + len(rows), int(rows.epochs[-1])
         alarms += int(np.count_nonzero(rows.alarms))
-    return count, alarms
+    if check:
+        _check_total(path, "windows", count, seen.windows - summary.windows_without_rows)
+        _check_total(path, "alarms", alarms, seen.alarms)
+    in_event, alarms = _events_in(folder / files.EVENTS_FILE, columns, check)
+    if check:
+        _check_total(folder / files.EVENTS_FILE, "alarms", alarms, seen.alarms)
+    return View(columns, in_event)
+
+
+def _close_up(folder: Path, columns: Columns) -> View:
+    epoch = 0
+    for rows in read_folder(folder, columns.first):
+        columns.add(rows, epoch)
+        if rows.windows[-1] >= columns.stop:
+            break
+        epoch = int(rows.epochs[-1])
+    return View(columns, _events_in(folder / files.EVENTS_FILE, columns, only=False)[0])
+
+
+def _events_in(path: Path, columns: Columns, only: bool) -> tuple[NDArray[np.bool_], int]:
+    """The columns that events touch, and their alarms. With `only`, there may be no later one."""
+    steps, alarms, line = np.zeros(len(columns.bounds)), 0, 2
+    for events in read_events(path):
+        if only and (late := events.last >= columns.stop).any():
+            raise InputError(f"{path}: line {line + late.argmax()}: is not an event of this run")
+        inside = (events.last >= columns.first) & (events.first < columns.stop)
+        ends = np.clip([events.first[inside], events.last[inside]], columns.first, columns.stop - 1)
+        first, last = (ends.astype(np.int64) - columns.first) // columns.width
+        np.add.at(steps, first, 1)
+        np.add.at(steps, last + 1, -1)
+        alarms, line = alarms + int(events.alarms[inside].sum()), line + len(events.lines)
+        if events.first[-1] >= columns.stop:
+            break
+    return np.cumsum(steps)[:-1] > 0, alarms
 
 
 def _check_total(path: Path, what: str, found: int, stated: int) -> None:
@@ -133,15 +120,16 @@ def _check_total(path: Path, what: str, found: int, stated: int) -> None:
         )
 
 
-def _striking(path: Path, windows: int) -> list[tuple[int, Event]]:
-    """First those least likely by chance; among equals, those with the most alarms."""
+def _striking(path: Path, windows: int) -> tuple[int, list[tuple[int, Event]]]:
+    """How many events there are, and those that rank first, in that order."""
     count, kept = 0, list[tuple[int, Event]]()
     for rows in read_events(path):
         order = np.lexsort((-rows.peak, -rows.alarms, np.nan_to_num(rows.chance, nan=1.0)))
-        for k in order[rows.last[order] < windows][:MOST_EVENTS].tolist():
+        order = order[rows.last[order] < windows]
+        for k in order[:MOST_EVENTS].tolist():
             if (event := rows.event(k)) is None:
                 raise InputError(f"{path}: line {count + k + 2}: is not an event of this run")
             kept.append((count + k + 1, event))
         kept = sorted(kept, key=lambda each: each[1].ranking)[:MOST_EVENTS]
-        count += len(rows.lines)
-    return kept
+        count += len(order)
+    return count, kept

@@ -94,7 +94,11 @@ def _timeline(history: History, summary: Summary) -> dict[str, Chart]:
     )
     charts = {"statistic": statistic_chart("The whole run", history.whole, whole, history, summary)}
     if view := history.close_up:
-        close = close if close and close.first < view.stop and view.first < close.stop else None
+        close = (
+            close
+            if close and close.first < view.columns.stop and view.columns.first < close.stop
+            else None
+        )
         charts["close_up"] = statistic_chart("Close-up", view, close, history, summary)
-        charts["alarms"] = alarm_chart(history.whole, summary)
+        charts["alarms"] = alarm_chart(history.whole.columns, summary)
     return charts

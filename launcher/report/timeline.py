@@ -3,9 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from sensemble.fusion.storage.overview import Columns
 from sensemble.fusion.storage.strips import Strip
 from sensemble.launcher.report.chart import Axis, Chart, Frame, Lanes, Mark, axis_around
-from sensemble.launcher.report.history import Columns, History
+from sensemble.launcher.report.history import History, View
 from sensemble.laws import Floats
 from sensemble.results import Summary
 
@@ -18,13 +19,14 @@ _UNITS = (("days", 86_400), ("h", 3_600))
 
 
 def statistic_chart(
-    name: str, columns: Columns, strip: Strip | None, history: History, summary: Summary
+    name: str, view: View, strip: Strip | None, history: History, summary: Summary
 ) -> Chart:
+    columns = view.columns
     x, bounds = _time(columns, summary)
     extremes = [columns.low, columns.high, columns.least_threshold, columns.most_threshold]
     frame = Frame(x, axis_around("Fused statistic", extremes))
     bottom, top = frame.y.low, frame.y.high
-    events = _stretches(columns.in_event > 0, bounds)
+    events = _stretches(view.in_event, bounds)
     silent = columns.decided < np.diff(columns.bounds)
     partly = bool(np.any(silent & (columns.decided > 0)))
     threshold = frame.line(
@@ -32,7 +34,7 @@ def statistic_chart(
         np.column_stack((columns.least_threshold, columns.most_threshold)).ravel(),
     )
     # Shading the whole height says nothing once most columns touch an event.
-    shaded = columns.width == 1 or np.mean(columns.in_event > 0) < 0.5
+    shaded = columns.width == 1 or np.mean(view.in_event) < 0.5
     marks = [
         Mark("event", "", frame.boxes(*events, bottom, top) if shaded else ""),
         Mark("event-bar", "event", frame.boxes(*events, top - (top - bottom) / 40, top)),
@@ -64,7 +66,7 @@ def _lanes(strip: Strip, columns: Columns, summary: Summary) -> Lanes | None:
     levels = np.array(rows)
     if strip.width > 1:  # a mean of many reports is never near either end
         usual, most = np.nanmedian(levels), np.nanmax(levels)
-        levels = (levels - usual) / (most - usual or 1.0)
+        levels = np.sqrt(np.maximum(levels - usual, 0) / (most - usual or 1.0))
     shades = np.where(np.isnan(levels), -1, np.rint(np.clip(levels, 0, 1) * _SHADES))
     bounds = strip.first + strip.width * np.arange(levels.shape[1] + 1.0)
     places = 10 * Axis("", columns.first, columns.stop).place(bounds)

@@ -13,8 +13,6 @@ from sensemble.protocol.machine import Note
 if TYPE_CHECKING:
     import rich.progress
 
-__all__ = ["Display", "Progress", "printable"]
-
 _PLAIN_INTERVAL = 5.0
 # Two heartbeats at the usual timeout, which is how a node's warnings travel.
 _GROUPING_SECONDS = 1.5
@@ -106,6 +104,3 @@ class Display:
         if self._bar:
             self._bar.stop()
             self._bar = None
-
-
-Progress = Display

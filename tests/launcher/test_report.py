@@ -135,7 +135,7 @@ def test_the_measured_point_is_drawn_at_the_measured_rates(folder):
 
 def test_columns_agree_with_the_whole_log_read_at_once(folder):
     table = np.genfromtxt(folder / "decisions.csv", delimiter=",", names=True).reshape(500, 4)
-    whole = read_history(folder, read_summary(folder / "summary.json")).whole
+    whole = read_history(folder, read_summary(folder / "summary.json")).whole.columns
     np.testing.assert_array_equal(whole.high, table["statistic"].max(axis=1))
     np.testing.assert_array_equal(whole.low, table["statistic"].min(axis=1))
     np.testing.assert_allclose(whole.total, table["statistic"].sum(axis=1))
@@ -154,16 +154,16 @@ def test_one_alarm_and_one_gap_stay_visible_in_a_long_run(folder):
 def test_memory_and_size_do_not_grow_with_windows_or_events(folder):
     peaks = []
     write_report(folder)
-    for windows in (12_000, 36_000):
+    for windows in (12_000, 24_000):
         # Long rows fill the readers' blocks with few windows, since tracing each one is slow.
-        rewrite_logs(folder, windows, alarms=range(0, windows, 4), padding=600)
+        rewrite_logs(folder, windows, alarms=range(0, windows, 4), padding=1_200)
         tracemalloc.start()
         path = write_report(folder)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert path.stat().st_size < 200_000
-    assert peaks[1] - peaks[0] < 4 * 24_000  # half a number for each further window
-    assert "9,000 events" in Page(path).text
+    assert peaks[1] - peaks[0] < 4 * 12_000  # half a number for each further window
+    assert "6,000 events" in Page(path).text
 
 
 def test_250_nodes_all_linked_stay_small(folder):
