@@ -29,8 +29,8 @@ from sensemble.node.readers.time_column import TimeColumn, find_time, rise
 from sensemble.node.readers.timebase import Rows, WallClock, open_timed
 from sensemble.recording import Recording
 from sensemble.tables.dates import Stamp, is_time
-from sensemble.tables.fields import SPACES, is_missing, is_number, words
-from sensemble.tables.table import Lines, Row, TextTable, open_table
+from sensemble.tables.fields import SPACES, Lines, is_missing, is_number, parse_number, words
+from sensemble.tables.table import Row, TextTable, open_table
 from sensemble.tables.text import Warn
 
 _COUNTERS = {"", "index", "idx", "n", "no", "row", "unnamed 0", "sample", "sample number"}
@@ -57,7 +57,9 @@ class _Parser:
         doubtful = not "".join(table.header).isascii()
         with closing(table.batches(self.warn if doubtful else None)) as batches:
             for batch in batches:
-                records = self._plain(batch)
+                records = self._plain(batch, "f8")
+                if records is None and time and "Logged" not in "".join(batch.texts):
+                    records = self._plain(batch, "O")
                 if records is None:
                     records = self._careful(batch, batches)
                 if not (timed := np.isfinite(records[:, 1])).all():
@@ -68,19 +70,23 @@ class _Parser:
                 rows = Rows(records[:, 0], records[:, 1], values)
                 yield clock.unwound(rows, records[:, 2], records[:, 3]) if clock else rows
 
-    def _plain(self, batch: Lines) -> Floats | None:
-        """The records of lines that are all alike, which NumPy reads far faster."""
-        table, time = self.table, self.time
-        numbers, lines = zip(*batch, strict=True)
+    def _plain(self, batch: Lines, kind: str) -> Floats | None:
+        """The records of lines that are all alike, which NumPy reads far faster.
+
+        It reads the samples too if `kind` is "f8", or else leaves them as text.
+        """
+        table, time, lines = self.table, self.time, batch.texts
         timing = time.columns if time else ()
-        written = time is not None and time.read is not None
         if not lines[0].strip() or (table.separator == SPACES and '"' in lines[0]):
             return None
-        if table.decimal == ",":
-            if table.separator == "," or any("." in line for line in lines):
+        if table.decimal == "," and (kind == "f8" or not (time and time.read)):
+            if table.separator == "," or "." in (text := "\n".join(lines)):
                 return None
-            lines = tuple(line.replace(",", ".") for line in lines)
-        kinds = dict.fromkeys(timing, "O" if written else "f8") | dict.fromkeys(self.columns, "f8")
+            lines = text.replace(",", ".").split("\n")
+        decimal = table.decimal if lines is batch.texts else "."
+        kinds = dict.fromkeys(timing, "O" if time and time.read else "f8") | dict.fromkeys(
+            self.columns, kind
+        )
         separator = None if table.separator == SPACES else table.separator
         count = len(re.sub(r'"[^"]*"', "", lines[0]).split(separator))
         if count <= max(kinds):
@@ -89,16 +95,20 @@ class _Parser:
         try:
             read = np.loadtxt(lines, layout, None, separator, ndmin=1, quotechar='"')
             fields = [read[f"f{column}"] for column in range(count)]
-            if len(read) != len(batch) or any(
-                (extra != "").any() for extra in fields[table.width :]
-            ):
-                return None
-            if 0 not in kinds and np.isin(fields[0], ("#", "/", "%")).any():
-                return None  # A row may have been made a comment.
-            stamps = self._stamps([fields[column] for column in timing], len(batch))
+            values = [
+                fields[c] if kind == "f8" else [parse_number(x, decimal) for x in fields[c]]
+                for c in self.columns
+            ]
+            stamps = self._stamps([fields[column] for column in timing], len(read))
         except ValueError:
             return None
-        return np.column_stack([numbers, stamps, *[fields[column] for column in self.columns]])
+        spilt = any((extra != "").any() for extra in fields[table.width :])
+        commented = 0 not in kinds and np.isin(fields[0], ("#", "/", "%")).any()
+        if len(read) < len(lines) or spilt or commented:
+            return None
+        first, last = batch.numbers[0], batch.numbers[-1]
+        numbers = np.arange(first, last + 1) if last - first < len(lines) else batch.numbers
+        return np.column_stack([numbers, stamps, *values])
 
     def _stamps(self, columns: list[Floats], count: int) -> Floats:
         time, stamps = self.time, np.zeros((count, 3))
@@ -139,7 +149,7 @@ class _Parser:
                 f"{len(remarks):,} such rows are left out"
             )
         if not self.time and records:
-            skipped = [number for number, _ in batch if number <= records[-1][0]]
+            skipped = [number for number in batch.numbers if number <= records[-1][0]]
             if len(skipped) > len(records):
                 self.warn(
                     f"{table.path}: lines without data are skipped and take no time; "

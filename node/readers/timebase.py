@@ -22,7 +22,7 @@ from sensemble.tables.text import Warn
 
 Times = NDArray[np.float64]
 
-_RATE_ROWS = 1 << 17  # The rate is fitted to about this many rows at the start of the file.
+_RATE_ROWS = 125_000  # The rate is fitted to about this many rows at the start of the file.
 _MAX_DRIFT = 0.02  # Beyond this share of the elapsed time, it is another rate, not a poor clock.
 _MAX_INDEX = 2**53
 _FEW_ROWS = 1000  # So many in a row may be out of their order, and are then left out.

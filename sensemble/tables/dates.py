@@ -182,6 +182,8 @@ def read_date(text: str, order: Order = "ymd") -> Stamp:
 
 def read_clock(text: str, *, minutes_first: bool = False) -> Stamp:
     """A time of day, or a duration in hours, minutes and seconds. Else a ValueError."""
+    if (clock := _CLOCK.fullmatch(text)) and clock[3] != "60":  # the usual case, and quick
+        return Stamp(_seconds(clock, minutes_first))
     before, clock, after = _around_clock(text)
     days = _DAYS.fullmatch(before)
     if not clock or not days or (after and _without_zone(after).strip()):

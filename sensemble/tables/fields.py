@@ -5,6 +5,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 from sensemble.tables.dates import is_time
@@ -19,6 +20,19 @@ _MOST_BREAKS = 100  # in one field; with more, the opening quote is taken for a 
 SPREADSHEET_ERRORS = ("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!")
 _MISSING = {"", "-", "--", "?", "na", "n/a", "nan", "-nan", "null", "none", *SPREADSHEET_ERRORS}
 _INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Lines:
+    numbers: list[int]
+    texts: list[str]
+
+    @staticmethod
+    def of(pairs: Sequence[tuple[int, str]]) -> "Lines":
+        return Lines([number for number, _ in pairs], [text for _, text in pairs])
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        return zip(self.numbers, self.texts, strict=True)
 
 
 def _number_pattern(point: str, groups: str) -> re.Pattern[str]:
@@ -111,9 +125,7 @@ def split(line: str, separator: str) -> list[str]:
     return fields
 
 
-def whole_rows(
-    pieces: Iterable[list[str]], separator: str | None
-) -> Iterator[list[tuple[int, str]]]:
+def whole_rows(pieces: Iterable[list[str]], separator: str | None) -> Iterator[Lines]:
     """Number the lines, and join those of a row whose quoted field holds line breaks."""
     marks = re.escape(separator or ",;\t|")
     opens = re.compile(rf'(?:^|[{marks}]) *"(?:[^"]|"")*+$')
@@ -121,13 +133,13 @@ def whole_rows(
     held: list[tuple[int, str]] = []
     count = 0
     for piece in pieces:
-        lines = list(enumerate(piece, count + 1))
+        numbers = range(count + 1, count + 1 + len(piece))
         count += len(piece)
         if not held and '"' not in "".join(piece):
-            yield lines
+            yield Lines([*numbers], piece)
             continue
         whole = []
-        for number, line in lines:
+        for number, line in zip(numbers, piece, strict=True):
             odd = line.count('"') % 2
             if not held and not odd:
                 whole.append((number, line))
@@ -142,8 +154,8 @@ def whole_rows(
                 held = [(number, line)]
                 if not odd or is_comment(line) or not opens.search(line):
                     whole.append(held.pop())
-        yield whole
-    yield held
+        yield Lines.of(whole)
+    yield Lines.of(held)
 
 
 def find_separator(lines: Sequence[str], decimal: Decimal | None) -> str:

@@ -1,11 +1,12 @@
 """Find the table in a text file: its names, its first row of data and its decimal mark."""
 
 import re
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from itertools import chain, dropwhile, pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from sensemble.tables.dates import is_time
 from sensemble.tables.fields import (
     SPACES,
     Decimal,
+    Lines,
     find_separator,
     is_comment,
     is_missing,
@@ -27,7 +29,6 @@ from sensemble.tables.fields import (
 from sensemble.tables.text import Warn, read_lines
 
 IsHeader = Callable[[Sequence[str]], bool]
-Lines = list[tuple[int, str]]  # each with its number
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 100_000
@@ -66,17 +67,16 @@ class TextTable:
         """Every line from the first row of data on, in constant memory."""
         first = self.sample[0].line
         with closing(read_lines(self.path, encoding=self.encoding, warn=warn)) as pieces:
-            batch: Lines = []
-            size = 0
+            batch, size = Lines([], []), 0
             for lines in whole_rows(pieces, self.separator):
-                if lines and lines[0][0] < first:
-                    lines = list(dropwhile(lambda line: line[0] < first, lines))
-                batch += lines
-                size += sum([len(text) for _, text in lines])
-                if len(batch) >= _BATCH_LINES or size >= _BATCH_CHARACTERS:
+                above = bisect_left(lines.numbers, first)
+                batch.numbers.extend(lines.numbers[above:])
+                batch.texts.extend(lines.texts[above:])
+                size += len("".join(lines.texts))
+                if len(batch.texts) >= _BATCH_LINES or (batch.texts and size >= _BATCH_CHARACTERS):
                     yield batch
-                    batch, size = [], 0
-            if batch:
+                    batch, size = Lines([], []), 0
+            if batch.texts:
                 yield batch
 
     def rows(self, warn: Warn | None = None) -> Iterator[Row]:
@@ -148,7 +148,7 @@ def _rows(lines: Lines, separator: str) -> Iterator[Row]:
 
 
 def _head(path: Path, encoding: str | None) -> Lines:
-    head: Lines = []
+    head: list[tuple[int, str]] = []
     size = count = 0
     with closing(read_lines(path, encoding=encoding)) as pieces:
         for number, line in chain.from_iterable(whole_rows(pieces, None)):
@@ -161,7 +161,7 @@ def _head(path: Path, encoding: str | None) -> Lines:
             head.append((number, line))
             if count >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and count >= 20):
                 break
-    return head
+    return Lines.of(head)
 
 
 @dataclass(frozen=True)
