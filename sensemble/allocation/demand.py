@@ -4,9 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sensemble.channel import Channel
-from sensemble.laws import Floats, Law
-from sensemble.settings import Settings
+from sensemble.laws import Floats
 
 # The water level of a node that never wakes. It is finite, because messages must be.
 UNREACHABLE = 1e300
@@ -48,9 +46,3 @@ class StepDemand:
 
 
 Demand = SmoothDemand | StepDemand
-
-
-def demand_of(law: Law | None, gain: float, channel_noise: float, settings: Settings) -> Demand:
-    from sensemble.schemes.base import scheme_of
-
-    return scheme_of(settings).demand(law, Channel(gain, channel_noise), settings)

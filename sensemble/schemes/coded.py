@@ -204,6 +204,7 @@ def _rare_options(law: Law, windows: int, share: float) -> list[_Option]:
     values = _value(_cells_of(without * (slots > 0)), _cells_of(present * kept))
     sound = (np.log(densities) > mixed[0]) & (present * kept > without)
     values[~np.all(sound | (slots == 0), axis=0)] = 0.0
+    values[(shifts[0] == 0) & (slots[1] == 0)] = 0.0  # that is a whole bit
     options = []
     for size, best in enumerate(values.argmax(axis=1)):
         chosen = np.flatnonzero(slots[:, size, best]), size, best

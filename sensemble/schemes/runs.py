@@ -82,16 +82,23 @@ def chance_of_room(
     """The chance that a layer can still take an entry for this window of its frame.
 
     Of all windows, a share `listed` are in the list that it codes, and `passing` are entries.
-    The n-th entry, at place p of the list, ends near bit n·(shift + 1) + p/step, less what the
-    n remainders hold: half a step each. Their scatter is small beside that of n.
+    The n-th entry, at place p of the list, ends at bit n·(shift + 1) + p/step, less what the n
+    entries and their remainders hold. That sets the most that fit, give or take one.
     """
-    step = 2.0**shift
-    each = np.maximum(shift + 0.5 - 0.5 / step, 1e-9)
-    most = np.floor((slot + 0.5 - (window * listed + 1) / step) / each)
-    most = np.minimum(most, slot // (shift + 1))
-    earlier = np.maximum(window - most + 1, 1)
-    full = special.betainc(np.maximum(most, 1), earlier, np.clip(passing, 0, 1))
-    return np.where(most < 1, 0.0, np.where(most > window, 1.0, 1 - full))
+    step, passing = 2.0**shift, np.clip(passing, 1e-12, 1)
+    density = np.clip(passing / np.maximum(listed, 1e-12), 1e-9, 1 - 1e-9)
+    held = 1 / (step * density) - 1 / np.expm1(np.minimum(-step * np.log1p(-density), 99))
+    each = np.maximum(shift + 1 - held, 1e-6)
+    most = (slot + 0.5 - (window * listed + 1) / step) / each
+    last = np.clip(np.round(most), 1, np.maximum(slot // (shift + 1), 1))
+    fits = special.ndtr((most - last) * each / np.sqrt(last * (1 - step**-2) / 12 + 1e-9))
+
+    def fewer_before(entries: Floats) -> Floats:
+        more = special.betainc(np.maximum(entries, 1), np.maximum(window - entries + 1, 1), passing)
+        return np.where(entries > window, 1.0, 1 - more) * (entries > 0)
+
+    room = fits * fewer_before(last) + (1 - fits) * fewer_before(last - 1)
+    return np.where(shift == 0, window * listed < slot, room * (slot > shift))
 
 
 def _write(stream: Cells, entries: Ints, starts: Ints, low: Ints, high: Ints, shift: int) -> Ints:
