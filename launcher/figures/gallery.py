@@ -11,6 +11,7 @@ from sensemble.launcher.figures.allocation import allocation_figure
 from sensemble.launcher.figures.claims import findings
 from sensemble.launcher.figures.convergence import convergence_figure
 from sensemble.launcher.figures.curves import detection_figure, miss_figure, roc_figure
+from sensemble.launcher.figures.frames import frames_figure
 from sensemble.launcher.figures.gossip import Failed, run_protocol
 from sensemble.launcher.figures.reality import reality_figure, reality_table, table_lines
 from sensemble.launcher.figures.setups import FIRST, LONG_WINDOW
@@ -25,6 +26,7 @@ _FIGURES: tuple[tuple[str, str, Callable[[], Sheet]], ...] = (
     ("detection", "detection against budget", detection_figure),
     ("reality", "the promise of (12) against real bits", reality_figure),
     ("convergence", "error against gossip rounds", partial(convergence_figure, _GOSSIPED)),
+    ("frames", "detection against frame length", frames_figure),
 )
 
 

@@ -22,6 +22,18 @@ from sensemble.theory import additive_model, unquantized_detection
 BUDGETS = (0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
 SWEEP_DRAWS = 8
 _TABLE_DRAWS = {FIRST: 24, TWENTY: 12, HUNDRED: 6}
+_CODED = {"signal_share": 0.01, "frame_windows": 1_024}
+_COLUMNS = {
+    "nodes": "{nodes}",
+    "samples": "{samples}",
+    "power": "{budget:g}",
+    "draws": "{draws}",
+    "promised": "{promised:.3f}",
+    "paper": "{paper:.3f} ({paper_false_alarm:.3f})",
+    "fitted": "{fitted:.3f} ({fitted_false_alarm:.3f})",
+    "coded": "{coded:.3f} ({coded_false_alarm:.3f})",
+    "unquantized": "{unquantized:.3f}",
+}
 _LINES = {
     "unquantized": ("unquantized bound", "black", ":"),
     "fitted": ("scheme “fitted”, on real bits", BLUE, "o-"),
@@ -35,9 +47,9 @@ def promised(setup: Setup) -> float:
 
 
 @cache
-def achieved(setup: Setup, scheme: str) -> tuple[float, float]:
+def achieved(setup: Setup, scheme: str, **keys: float) -> tuple[float, float]:
     """The exact detection and false-alarm probabilities of the centralized allocation."""
-    allocation = allocate(setup.scenario(scheme))
+    allocation = allocate(setup.scenario(scheme, **keys))
     return allocation.detection, allocation.false_alarm
 
 
@@ -68,33 +80,29 @@ def reality_figure() -> Sheet:
 
 
 def reality_table() -> list[Row]:
-    return [_means(setup, draws) for setup, draws in _TABLE_DRAWS.items()]
+    return [_means(setup, draws, coded=_CODED) for setup, draws in _TABLE_DRAWS.items()]
 
 
 def table_lines(rows: Sequence[Row]) -> list[str]:
-    cells = [["set-up", "draws", "(12)", "paper", "fitted", "unquantized"]]
-    for row in rows:
-        cells.append(
-            [
-                "M={nodes} N={samples} P_t={budget:g}".format_map(row),
-                str(row["draws"]),
-                "{promised:.3f}".format_map(row),
-                "{paper:.3f} ({paper_false_alarm:.3f})".format_map(row),
-                "{fitted:.3f} ({fitted_false_alarm:.3f})".format_map(row),
-                "{unquantized:.3f}".format_map(row),
-            ]
-        )
+    cells = [list(_COLUMNS), *([form.format_map(row) for form in _COLUMNS.values()] for row in rows)]
     widths = [max(map(len, texts)) for texts in zip(*cells, strict=True)]
     lines = ["  ".join(map(str.ljust, texts, widths)).rstrip() for texts in cells]
-    return [f"Mean detection (and false alarms), at a false-alarm target of {FALSE_ALARM}:", *lines]
+    return [
+        f"Mean detection (and false alarms), at a false-alarm target of {FALSE_ALARM}.",
+        '"promised" is the paper\'s formula; "coded" has signal in {signal_share:.0%} of windows, '
+        "and frames of {frame_windows:,}:".format_map(_CODED),
+        *lines,
+    ]
 
 
-def _means(setup: Setup, count: int) -> Row:
+def _means(setup: Setup, count: int, **more: dict[str, float]) -> Row:
+    """Of `paper`, `fitted`, and any more schemes, each with its keys."""
     draws = setup.draws(count)
     row = {"nodes": setup.nodes, "samples": setup.samples, "budget": setup.budget, "draws": count}
     row["promised"] = fmean(map(promised, draws))
-    for scheme in ("paper", "fitted"):
-        detections, false_alarms = zip(*(achieved(draw, scheme) for draw in draws), strict=True)
+    for scheme, keys in {"paper": {}, "fitted": {}, **more}.items():
+        points = (achieved(draw, scheme, **keys) for draw in draws)
+        detections, false_alarms = zip(*points, strict=True)
         row[scheme], row[f"{scheme}_false_alarm"] = fmean(detections), fmean(false_alarms)
         row[f"{scheme}_least"], row[f"{scheme}_most"] = min(detections), max(detections)
     # The bound spends no power, so one budget stands for all.

@@ -163,30 +163,29 @@ class Coded(Fitted):
             )
 
     def _menu(self, law: Law, power: float, channel: Channel, settings: Settings) -> list[_Option]:
-        options = _options(law, self.frames(settings).shortest, settings.signal_share)
-        return [option for option in options if affordable(channel.cost(option.rate), power)]
+        """The options within this power that are worth more than any cheaper one, in order."""
+        whole = [_whole_option(law, bits) for bits in range(1, channel.whole_bits(power) + 1)]
+        rare = _rare_options(law, self.frames(settings).shortest, settings.signal_share)
+        menu: list[_Option] = []
+        for option in sorted(whole + rare, key=lambda option: option.rate):
+            better = option.value > (menu[-1].value if menu else 0.0)
+            if better and affordable(channel.cost(option.rate), power):
+                menu.append(option)
+        return menu
 
     def _code(self, code: tuple[float, ...], settings: Settings) -> RunCode:
         numbers, layers = tuple(map(int, code)), len(code) // 2
         return RunCode(self.frames(settings).shortest, numbers[:layers], numbers[layers:])
 
 
-@lru_cache(maxsize=4_096)
-def _options(law: Law, windows: int, share: float) -> list[_Option]:
-    """Those that are worth more than any cheaper one, cheapest first."""
-    whole = [_Option(bits, _whole_value(law, bits)) for bits in range(1, MAX_BITS + 1)]
-    options: list[_Option] = []
-    for option in sorted(whole + _rare_options(law, windows, share), key=lambda o: o.rate):
-        if option.value > (options[-1].value if options else 0.0):
-            options.append(option)
-    return options
-
-
-def _whole_value(law: Law, bits: int) -> float:
+@lru_cache(maxsize=16_384)
+def _whole_option(law: Law, bits: int) -> _Option:
     edges = separating_edges(law, bits)
-    return float(_value(*(cell_masses(law.separable(), edges, h) for h in (False, True))))
+    noise, signal = (cell_masses(law.separable(), edges, h) for h in (False, True))
+    return _Option(bits, float(_value(noise, signal)))
 
 
+@lru_cache(maxsize=4_096)
 def _rare_options(law: Law, windows: int, share: float) -> list[_Option]:
     """The best of the trial codes at each size, with edges that give their densities."""
     densities, kept, shifts, slots = _trial_codes(windows)

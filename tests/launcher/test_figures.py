@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 from xml.etree import ElementTree
 
 import numpy as np
@@ -12,7 +13,7 @@ from matplotlib import image
 from scipy import optimize
 
 from sensemble import InputError
-from sensemble.launcher.figures import draw_figures
+from sensemble.launcher.figures import draw_figures, frames
 from sensemble.launcher.figures.allocation import allocation_figure
 from sensemble.launcher.figures.convergence import convergence_figure
 from sensemble.launcher.figures.curves import roc_figure
@@ -32,7 +33,8 @@ def drawn(tmp_path_factory):
     with (base / "said.txt").open("a+", encoding="utf-8") as log:
         fcntl.flock(log, fcntl.LOCK_EX)
         if not log.seek(0, os.SEEK_END):
-            draw_figures(folder, said.append)
+            with mock.patch.object(frames, "_DRAWS", {FIRST: 1}):
+                draw_figures(folder, said.append)
             log.write("\n".join(said))
         log.seek(0)
         return folder, log.read().splitlines()
@@ -53,14 +55,14 @@ def numbers(rows, key, **where):
     return np.array([float(row[key] or "nan") for row in chosen])
 
 
-def test_seven_figures_come_as_png_svg_and_csv_with_progress(drawn, table):
+def test_eight_figures_come_as_png_svg_and_csv_with_progress(drawn, table):
     folder, said = drawn
-    for number in range(1, 8):
+    for number in range(1, 9):
         (png,) = folder.glob(f"figure{number}-*.png")
         assert image.imread(png).std() > 0.05
         assert ElementTree.parse(png.with_suffix(".svg")).getroot().tag.endswith("svg")
         assert len(table(f"figure{number}")) >= 7
-        assert said[number - 1].startswith(f"figure {number} of 7")
+        assert said[number - 1].startswith(f"figure {number} of 8")
 
 
 @pytest.mark.parametrize(("figure", "samples", "budget"), [("figure1", 10, 1), ("figure2", 50, 5)])
@@ -105,6 +107,22 @@ def test_real_bits_keep_the_target_and_stay_under_the_bound(table, name):
         assert np.all(numbers(rows, scheme) < numbers(rows, "unquantized"))
     assert np.all(numbers(rows, "paper") < numbers(rows, "promised"))
     assert np.all(numbers(rows, "paper") < numbers(rows, "fitted"))
+
+
+def test_fractional_bits_detect_more_on_the_same_power(table):
+    rows = table("reality")
+    gains = numbers(rows, "coded") - numbers(rows, "fitted")
+    assert gains[0] > 0.10
+    assert gains[2] > 0.17
+    assert np.all(numbers(rows, "coded") < numbers(rows, "unquantized"))
+    assert np.all(numbers(rows, "coded_false_alarm") <= 0.1)
+
+
+def test_short_frames_lose_nothing_and_long_ones_gain(table):
+    rows = table("figure8")
+    gains = (numbers(rows, "coded") - numbers(rows, "fitted")).reshape(2, -1)  # share, length
+    assert gains.min() > -0.01
+    assert np.all(gains[:, -1] > gains[:, 0] + 0.02)
 
 
 def test_every_solver_but_equal_ends_at_the_optimum(table):
