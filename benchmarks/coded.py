@@ -40,7 +40,7 @@ def detection() -> Iterator[Row]:
             keys = {"signal_share": share, "frame_windows": frame}
             coded = fmean(allocate(draw.scenario("coded", **keys)).detection for draw in draws)
             yield (
-                f"mean detection of {setup.nodes} nodes, frames of {frame:,}, signal in {share:.0%}",
+                f"detection, {setup.nodes} nodes, frames of {frame:,}, signal in {share:.0%}",
                 f"{coded:.3f}; `fitted` {fitted:.3f}; {coded - fitted:+.3f}",
                 f"≥ {least:+.2f}",
             )

@@ -84,7 +84,10 @@ def reality_table() -> list[Row]:
 
 
 def table_lines(rows: Sequence[Row]) -> list[str]:
-    cells = [list(_COLUMNS), *([form.format_map(row) for form in _COLUMNS.values()] for row in rows)]
+    cells = [
+        list(_COLUMNS),
+        *([form.format_map(row) for form in _COLUMNS.values()] for row in rows),
+    ]
     widths = [max(map(len, texts)) for texts in zip(*cells, strict=True)]
     lines = ["  ".join(map(str.ljust, texts, widths)).rstrip() for texts in cells]
     return [

@@ -13,8 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
-from sensemble.fusion.storage.files import write_error
-from sensemble.launcher.runtime.folder import write_text
+from sensemble.fusion.storage.files import replace_file, write_error
 
 Row = Mapping[str, float | str | None]
 
@@ -82,7 +81,7 @@ def save_rows(rows: Sequence[Row], path: Path) -> None:
     writer.writeheader()
     for row in rows:
         writer.writerow({k: f"{v:.10g}" if isinstance(v, float) else v for k, v in row.items()})
-    write_text(path, text.getvalue())
+    replace_file(path, text.getvalue())
 
 
 def column(rows: Sequence[Row], key: str) -> list[float]:

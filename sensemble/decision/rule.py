@@ -10,8 +10,7 @@ from sensemble.decision.fused import FusedLaw, OperatingPoint, Term, fused_law
 from sensemble.decision.quantizer import Quantizer
 from sensemble.decision.trim import candidate_trim
 from sensemble.laws import Floats, cell_masses
-from sensemble.schemes.base import Transmitter as Transmitter
-from sensemble.schemes.base import scheme_of
+from sensemble.schemes.base import Transmitter, scheme_of
 from sensemble.settings import Settings
 
 # With more bits than this in a window, the fused law is fine enough without a trim.

@@ -4,7 +4,8 @@ from scipy import optimize, special, stats
 
 from sensemble.channel import Channel
 from sensemble.decision.quantizer import separating_edges, separation, trimmed_edges
-from sensemble.laws import EnergyLaw, MatchedLaw
+from sensemble.detectors.energy import EnergyLaw
+from sensemble.detectors.matched import MatchedLaw
 from sensemble.schemes.base import scheme_of
 from sensemble.settings import MAX_BITS, Settings
 from tests.support.oracle import cell_probabilities

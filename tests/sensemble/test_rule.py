@@ -4,7 +4,7 @@ import pytest
 from sensemble import allocate, build_scenario, monte_carlo
 from sensemble.decision.quantizer import separating_edges
 from sensemble.decision.rule import fusion_rule
-from sensemble.laws import EnergyLaw
+from sensemble.detectors.energy import EnergyLaw
 from sensemble.schemes.base import Transmitter
 from sensemble.settings import Settings
 from tests.support.network import drawn
