@@ -33,14 +33,12 @@ from sensemble.node.config import NodeConfig
 from sensemble.node.process import run_node
 from sensemble.protocol.machine import Note
 from sensemble.protocol.messages import FUSION
+from sensemble.protocol.transport.descriptors import allow_descriptors, out_of_descriptors
 from sensemble.protocol.transport.endpoint import Endpoint
 from sensemble.settings import MAX_NODES
 
 _PR_SET_PDEATHSIG = 1
-# Without eventfd, each of libzmq's mailboxes is a pair of descriptors.
-_DESCRIPTORS_PER_PEER = 5 if sys.platform == "linux" else 8
-_SPARE_DESCRIPTORS = 64
-_ROOM_TO_GROW = 4_096  # for nodes that join later, and for the live page's clients
+_ROOM_TO_GROW = 1_024  # for nodes that join later, and for the calling program's own files
 # A fork by another thread would inherit a child's end of its line, and so hide that child's end.
 _FORKING = threading.Lock()
 
@@ -75,20 +73,20 @@ RecorderFactory = Callable[[Callable[[Update], None]], Recorder]
 @contextlib.contextmanager
 def descriptors_for(peers: int) -> Iterator[None]:
     """Raise the limit on open files, if need be, for as long as the run lasts."""
-    needed = _DESCRIPTORS_PER_PEER * peers + _SPARE_DESCRIPTORS
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if hard != resource.RLIM_INFINITY and hard < needed:
-        raise InputError(
-            f"{peers} peers need {needed:,} file descriptors in one process, but the limit "
-            f"is {hard:,}; raise it (ulimit -n {needed})"
-        )
-    enough = needed + _ROOM_TO_GROW
-    enough = enough if hard == resource.RLIM_INFINITY else min(enough, hard)
-    with contextlib.ExitStack() as undo:
-        if soft != resource.RLIM_INFINITY and soft < enough:
-            resource.setrlimit(resource.RLIMIT_NOFILE, (enough, hard))
-            undo.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
-        yield
+    soft, hard = limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    try:
+        allow_descriptors(peers)
+    except RunError as error:
+        raise InputError(str(error)) from None
+    wanted = 8 * peers + _ROOM_TO_GROW
+    if 0 <= soft < wanted:
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    try:
+        with out_of_descriptors():
+            yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
 
 
 class Supervisor:
