@@ -71,23 +71,32 @@ def simulate(
 
 
 @cli.command()
-@click.argument("file", type=options.PATH, default="scenario.toml")
-def init(file: Path) -> None:
-    """Write a commented scenario to FILE (default: scenario.toml)."""
+@click.argument("paths", metavar="[RECORDING_OR_FOLDER]...", type=options.PATH, nargs=-1)
+@click.option("--out", type=options.PATH, metavar="FILE", help="[default: scenario.toml]")
+@click.option("--format", "sample_format", metavar="NAME", help="Of files that do not state it.")
+@click.option(
+    "--sample-rate",
+    type=click.FloatRange(1e-30, 1e30),
+    metavar="HZ",
+    help="Of files that do not state it.",
+)
+def init(
+    paths: tuple[Path, ...], out: Path | None, sample_format: str | None, sample_rate: float | None
+) -> None:
+    """Write a commented scenario for these recordings, or without any for simulated sensors."""
     import shlex
 
-    from sensemble.errors import InputError
-    from sensemble.scenario.loading import BUILT_IN
+    from sensemble.launcher.init import write_scenario
 
-    file = file / "scenario.toml" if file.is_dir() else file
-    try:
-        with file.open("xb") as new:
-            new.write(BUILT_IN.read_bytes())
-    except FileExistsError:
-        raise InputError(f"{file}: already exists; name another file") from None
-    except OSError as error:
-        raise InputError(f"{file}: {error.strerror}") from None
-    click.echo(f"Wrote {file}. Run it with: sensemble run {shlex.quote(str(file))}")
+    from sensemble.launcher.wording import printable
+
+    def say(text: str) -> None:
+        click.echo(printable(text))
+
+    keys: dict[str, object] = {"format": sample_format, "sample_rate": sample_rate}
+    file, recorded = write_scenario(paths, out, {k: v for k, v in keys.items() if v}, say)
+    command = f"sensemble run {shlex.quote(str(file))}" + " --out results" * recorded
+    say(f"Wrote {file}. Run it with: {command}")
 
 
 @cli.command()
