@@ -87,7 +87,7 @@ def target(summary: Summary) -> str:
         f"{figure(rate[0])} chance events per {rate[1]}"
     )
     if summary.doubts:
-        return f"{text}, but this run cannot be trusted to meet it"
+        return f"{text}, but neither that nor an event's chance can be trusted in this run"
     return f"{text}: {figure(chance_events(summary))} in a run this long"
 
 

@@ -5,11 +5,12 @@ The annotations are checked only when a file is read, since anyone may have edit
 """
 
 import json
+import reprlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,8 +35,20 @@ Rate = Annotated[float, Field(ge=0, le=1 + 1e-6)]
 NodeState = Literal["transmitting", "asleep", "left out", "lost"]
 
 
+@dataclass_transform(frozen_default=True, field_specifiers=(field,))
 class Record(Mapping[str, Any]):
-    """A dataclass that also reads like the JSON object which it is stored as."""
+    """A frozen dataclass that also reads, and compares, like the JSON object it is stored as."""
+
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        # Each generated method costs start-up time, so those that can be shared are.
+        dataclass(frozen=True, eq=False, repr=False, kw_only=kw_only)(cls)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{key}={reprlib.repr(value) if key == 'events' else repr(value)}"
+            for key, value in self.items()
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def __getitem__(self, key: str) -> Any:
         return vars(self)[key]
@@ -50,7 +63,6 @@ class Record(Mapping[str, Any]):
         return json.dumps(self, default=vars, indent=indent, allow_nan=False)
 
 
-@dataclass(frozen=True)
 class Event(Record):
     """Alarms close together. Times are seconds after time 0, and UTC where time 0 is known."""
 
@@ -72,7 +84,6 @@ class Event(Record):
         return 1.0 if self.chance is None else self.chance, -self.alarms, -self.peak_statistic
 
 
-@dataclass(frozen=True)
 class RunSettings(Record):
     power_budget: Positive
     false_alarm: Annotated[float, Field(ge=1e-12, lt=1)]
@@ -91,7 +102,6 @@ class RunSettings(Record):
     lasting: bool = False
 
 
-@dataclass(frozen=True)
 class Step(Record):
     """One node's view, in one gossip round, of the price and of its group's total power."""
 
@@ -100,13 +110,11 @@ class Step(Record):
     power: Real
 
 
-@dataclass(frozen=True)
 class Group(Record):
     nodes: Count
     price: Amount
 
 
-@dataclass(frozen=True)
 class AllocationSummary(Record):
     """After a partition there are several groups; the headline figures are the largest one's."""
 
@@ -121,14 +129,12 @@ class AllocationSummary(Record):
     trim: Real
 
 
-@dataclass(frozen=True)
 class LawSummary(Record):
     scale: Positive
     dof: Positive
     snr: Positive
 
 
-@dataclass(frozen=True)
 class Fit(Record):
     quiet_from: Real
     quiet_to: Real
@@ -138,7 +144,6 @@ class Fit(Record):
     held_out_alarms: Count
 
 
-@dataclass(frozen=True)
 class NodeSummary(Record):
     name: str
     power: Amount
@@ -174,7 +179,6 @@ def bits_sent(bits: int, capacity: float) -> float:
     return bits if capacity > bits - 1e-6 else capacity
 
 
-@dataclass(frozen=True)
 class FrameCost(Record):
     """Of a scheme that codes many windows together."""
 
@@ -184,7 +188,6 @@ class FrameCost(Record):
     overflowed: Count
 
 
-@dataclass(frozen=True)
 class MeanRates(Record):
     windows: Count
     false_alarm: Rate | None
@@ -192,7 +195,6 @@ class MeanRates(Record):
     worst_false_alarm: Rate | None
 
 
-@dataclass(frozen=True)
 class Predicted(Record):
     """Per window. A rate is None if the run has no grounds to predict it."""
 
@@ -201,7 +203,6 @@ class Predicted(Record):
     all_epochs: MeanRates | None
 
 
-@dataclass(frozen=True)
 class Measured(Record):
     """The rates are None where the truth is unknown."""
 
@@ -214,8 +215,7 @@ class Measured(Record):
     undecided: Count
 
 
-@dataclass(frozen=True, kw_only=True)
-class Summary(Record):
+class Summary(Record, kw_only=True):
     """The allocation, nodes, threshold and prediction are those of the last epoch."""
 
     format: int
@@ -241,7 +241,7 @@ class Summary(Record):
     blind_windows: Count = 0  # reported, but no reports could have raised an alarm
     origin_unix: Real | None
     event_count: Count | None  # None, like `events`, for simulated sensors
-    events: list[Event] | None = field(repr=False)
+    events: list[Event] | None
     rejected: dict[str, Count]
     warnings: list[str]
     scenario: str = ""

@@ -1,6 +1,5 @@
 """From a window's number to its time, and clock.json, which keeps that across a restart."""
 
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from sensemble.laws import Floats
 from sensemble.results import Positive, Real, Record, checked, read_json
 
 
-@dataclass(frozen=True)
 class RunClock(Record):
     window_seconds: Positive = 1.0
     origin: Real | None = None  # the Unix time of time 0

@@ -1,17 +1,20 @@
 """Every use of a run's events: they are found, stored, announced, and listed for the summary."""
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 from sensemble.fusion.events import EventFinder, Events
 from sensemble.fusion.judge import Decisions
 from sensemble.fusion.storage.checkpoint import RecorderState
 from sensemble.fusion.storage.clock import RunClock
 from sensemble.fusion.storage.event_log import described, event_lines, plain_event_lines
-from sensemble.fusion.storage.folder import OutputFolder
 from sensemble.fusion.storage.log import Rows
 from sensemble.fusion.storage.updates import Collected, EventNews, Update
 from sensemble.results import Event
 from sensemble.settings import Settings
+
+if TYPE_CHECKING:
+    from sensemble.fusion.storage.folder import OutputFolder
 
 _MOST_LISTED = 10_000
 _RECENT = 8
@@ -25,7 +28,7 @@ class EventBook:
         self,
         settings: Settings,
         state: RecorderState,
-        folder: OutputFolder | None,
+        folder: "OutputFolder | None",
         publish: Callable[[Update], None],
         announce: bool,
         collect: bool,

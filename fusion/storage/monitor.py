@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
@@ -29,6 +30,7 @@ class Monitor:
         self._reported_at: float | None = None
         self._rule: Rule | None = None
         self.blind = False  # whether the latest windows' rule is one that no reports can pass
+        self._missing_since: dict[int, float] = {}  # by rank, of those that should report
         self._ranks: list[int] = []
         self._links: set[tuple[int, int]] = set()
 
@@ -36,6 +38,9 @@ class Monitor:
         self._advanced_at = now
         if decisions.reporters:
             self._reported_at = now
+        expected = {*decisions.plan.transmitters, *decisions.plan.resting}
+        missing = expected.difference(decisions.reporters)
+        self._missing_since = {rank: self._missing_since.get(rank, now) for rank in missing}
         if decisions.rule is not self._rule:
             self._rule, real = decisions.rule, decisions.plan.real
             self.blind = real and bool(decisions.reporters) and quorum(decisions.rule) is None
@@ -75,6 +80,11 @@ class Monitor:
         self, machine: FusionMachine, totals: Totals, now: float, ended: bool
     ) -> NetworkStatus:
         nodes = {rank: _node(machine, rank) for rank in machine.members}
+        # Whatever a node says of itself, a live one whose reports do not come is not well.
+        for rank, since in self._missing_since.items() if is_live(machine) else ():
+            late = now - since > machine.config.settings.timeout
+            if late and rank in nodes and nodes[rank].health == "ok":
+                nodes[rank] = replace(nodes[rank], health="silent")
         # A node whose clock is wrong says nothing true about the present.
         statuses = [machine.members[r].status for r, node in nodes.items() if node.health == "ok"]
         presents = [each.present for each in statuses if each and each.present is not None]

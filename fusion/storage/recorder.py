@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,6 @@ from sensemble.fusion.storage import files
 from sensemble.fusion.storage.checkpoint import RecorderState
 from sensemble.fusion.storage.clock import RunClock
 from sensemble.fusion.storage.event_book import EventBook
-from sensemble.fusion.storage.folder import OutputFolder
 from sensemble.fusion.storage.log import LONGEST_LISTED_GAP, Rows
 from sensemble.fusion.storage.monitor import Monitor
 from sensemble.fusion.storage.updates import Collected, Decided, Update
@@ -25,6 +25,9 @@ from sensemble.fusion.summary import is_live, summarize
 from sensemble.protocol.machine import Note, Output
 from sensemble.results import Event, Summary
 from sensemble.simulation import signal_present
+
+if TYPE_CHECKING:
+    from sensemble.fusion.storage.folder import OutputFolder
 
 # A step comes at least once a second, and must not just miss its turn.
 _STATUS_SECONDS = 0.9
@@ -55,8 +58,11 @@ class Recorder:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._settings, self._publish, self._run, self._now = config.settings, publish, run, clock
-        real = run.seed is None
-        self._folder = OutputFolder(folder, config.settings, real, clock()) if folder else None
+        self._folder = None
+        if folder:
+            from sensemble.fusion.storage.folder import OutputFolder  # only now, to start sooner
+
+            self._folder = OutputFolder(folder, config.settings, run.seed is None, clock())
         self._state = state = self._folder.state if self._folder else RecorderState()
         self._totals = state.totals
         self._events = EventBook(
@@ -195,7 +201,7 @@ class Recorder:
                 self._keep_up(self._folder, machine, now)
             files.replace_file(self._folder.path / files.STATUS_FILE, status.to_json(1) + "\n")
 
-    def _keep_up(self, folder: OutputFolder, machine: FusionMachine, now: float) -> None:
+    def _keep_up(self, folder: "OutputFolder", machine: FusionMachine, now: float) -> None:
         if is_live(machine):  # there a gap's length is not known until it is over
             self._write(self._totals.gap.release())
         self._save()
@@ -207,7 +213,7 @@ class Recorder:
             self._state.open_event, self._saved = self._events.finder.saved(), self._totals.windows
             self._folder.save(self._now())
 
-    def _resume(self, folder: OutputFolder) -> None:
+    def _resume(self, folder: "OutputFolder") -> None:
         for rows in folder.unaccounted():
             if self._run.stopping():
                 self.close()

@@ -1,6 +1,6 @@
 """status.json: how the network is doing now. It imports little, as health checks read it often."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Literal
 
 from sensemble.results import Amount, Count, Event, NodeState, Real, Record
@@ -8,7 +8,6 @@ from sensemble.results import Amount, Count, Event, NodeState, Real, Record
 Phase = Literal["starting", "running", "complete", "stopped"]
 
 
-@dataclass(frozen=True)
 class NodeStatus(Record):
     name: str
     health: str  # ok, calibrating, silent, loud, deaf, clock or lost
@@ -18,7 +17,6 @@ class NodeStatus(Record):
     position: tuple[Real, Real] | None
 
 
-@dataclass(frozen=True)
 class NetworkStatus(Record):
     format: int
     updated_unix: Real
@@ -34,7 +32,6 @@ class NetworkStatus(Record):
     nodes: list[NodeStatus]
 
 
-@dataclass(frozen=True)
 class Recent(Record):
     """The latest windows, `width` to a column. None marks a column with no report."""
 
@@ -44,7 +41,6 @@ class Recent(Record):
     thresholds: list[Real | None]
 
 
-@dataclass(frozen=True)
 class Snapshot(Record):
     """All that the live page shows."""
 

@@ -10,7 +10,7 @@ from rich.text import Text
 
 from sensemble.launcher import wording
 from sensemble.launcher.wording import counted, printable
-from sensemble.results import Summary
+from sensemble.results import Event, Summary
 
 _MOST_ROWS = 24
 _MOST_SENSORS = 12
@@ -20,14 +20,14 @@ Parts = list[Table | str]
 
 def print_summary(summary: Summary) -> None:
     plain = not sys.stdout.isatty()
-    console = Console(width=400 if plain else None, markup=False, highlight=False, emoji=False)
+    console = Console(width=1_000 if plain else None, markup=False, highlight=False, emoji=False)
     parts = [*_doubts(summary), *_nodes(summary), _allocation(summary)]
     parts += [
         *_lines(wording.quorum(summary) or "no alarm is possible", wording.frame_cost(summary)),
         "",
         *_fits(summary),
     ]
-    parts += _rates(summary) if summary.simulated else _events(summary)
+    parts += _rates(summary) if summary.simulated else _events(summary, console.width)
     parts += _lines(
         wording.undecided(summary), wording.blind(summary), wording.completeness(summary)
     )
@@ -43,12 +43,10 @@ def _lines(*texts: str) -> Parts:
     return [text for text in texts if text]
 
 
-def _table(headers: Sequence[str], rows: Iterable[Sequence[str]], words: str = "") -> Table:
-    """The first column, and the one headed `words`, hold text."""
+def _table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> Table:
     table = Table(show_edge=False, pad_edge=False)
-    for header in headers:
-        left = header in (headers[0], words)
-        table.add_column(header, justify="left" if left else "right", overflow="fold")
+    for column, header in enumerate(headers):
+        table.add_column(header, justify="right" if column else "left", overflow="fold")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     return table
@@ -131,23 +129,30 @@ def _fits(summary: Summary) -> Parts:
     return [_table(headers, rows[:_MOST_ROWS]), ""] if rows else []
 
 
-def _events(summary: Summary) -> Parts:
+def _events(summary: Summary, width: int) -> Parts:
     count, events = summary.event_count or 0, summary.events or []
     heading = f"{counted(count, 'event')} in {counted(summary.measured.windows, 'window')}"
     parts: Parts = ["; ".join(filter(None, (heading, wording.prediction(summary))))]
-    dated = any(event.start_utc for event in events)
-    rows = (
-        [
-            *(str(number), f"{event.start_s:.10g}", f"{event.end_s:.10g}", str(event.alarms)),
-            *[wording.readable_utc(event.start_utc), wording.readable_utc(event.end_utc)[11:]]
-            * dated,
-            _number(event.chance, ".2g"),
-            wording.listed(event.sensors, _MOST_SENSORS),
-        ]
-        for number, event in enumerate(events[:_MOST_ROWS], 1)
-    )
-    times = ["start s", "end s", "alarms", *["start UTC", "end UTC"] * dated]
-    parts += [_table(["event", *times, "chance", "sensors"], rows, "sensors")] if events else []
+    parts += _event_lines(events[:_MOST_ROWS], width) if events else []
     more = count - _MOST_ROWS
     parts += [f"and {more:,} more; --out lists them all in events.csv"] * (more > 0)
     return [*parts, *_lines(wording.target(summary), summary.threshold_basis)]
+
+
+def _event_lines(events: list[Event], width: int) -> list[str]:
+    """Where the sensors do not fit beside the figures, they go under them."""
+    dated = any(event.start_utc for event in events)
+    rows = [["event", "start s", "end s", "alarms", *["start UTC", "end UTC"] * dated, "chance"]]
+    for number, event in enumerate(events, 1):
+        start, end = map(wording.readable_utc, (event.start_utc, event.end_utc))
+        figures = [str(number), f"{event.start_s:.10g}", f"{event.end_s:.10g}", str(event.alarms)]
+        rows.append([*figures, *[start, end[11:]] * dated, _number(event.chance, ".2g")])
+    sizes = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    figures = [
+        "  ".join([row[0].ljust(sizes[0]), *map(str.rjust, row[1:], sizes[1:])]) for row in rows
+    ]
+    names = ["sensors", *(wording.listed(event.sensors, _MOST_SENSORS) for event in events)]
+    lines = [f"{left}  {right}".rstrip() for left, right in zip(figures, names, strict=True)]
+    if max(map(len, lines)) <= width:
+        return lines
+    return [figures[0], *(f"{a}\n       {b}" for a, b in zip(figures[1:], names[1:], strict=True))]
