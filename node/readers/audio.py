@@ -110,6 +110,10 @@ def open_audio(recording: Recording, warn: Warn) -> Stream:
         )
         packing = header.packing(picked)
         assert packing is not None
+        if isinstance(extents, TriggeredSound) and not (
+            tags.triggered or read_name(path).triggered
+        ):
+            known = replace(known, length=extents.size // 2)
         return PackedFile(path, packing, extents, rate, start or 0.0, start is not None, known)
     with open_binary(path) as file, _decoder(file, path) as sound:
         if not sound.frames:

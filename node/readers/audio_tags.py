@@ -31,6 +31,7 @@ class Tags:
     centre: float | None = None
     iq: bool = False
     audiomoth: bool = False
+    triggered: bool = False  # as the comment has it, even once the file is expanded
 
 
 def wav_tags(file: BinaryIO, header: WavHeader) -> Tags:
@@ -88,7 +89,9 @@ def text_tags(comments: Mapping[str, str]) -> Tags:
     if found := _AUDIOMOTH.search(text):
         starts = {"AudioMoth's comment": _stamp(f"{found[2]} {found[1]} {found[3]}")} | starts
     dated = {source: stamp for source, stamp in starts.items() if stamp}
-    return Tags(dated, audiomoth="AudioMoth" in text)
+    return Tags(
+        dated, audiomoth="AudioMoth" in text, triggered=bool(re.search("threshold|trigger", text))
+    )
 
 
 def _text(body: bytes) -> str:

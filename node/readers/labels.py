@@ -37,12 +37,14 @@ _NO_UNIT = _TIME | {
     *("since", "from", "after", "start", "trigger", "boot", "midnight", "value", "values", "axis"),
     *("of", "in", "the", "ch", "channel", "sensor", "device", "host", "pc", "gps", "system"),
     *("t", "x", "y", "z", "a", "b", "c", "raw", "corrected", "total", "passed", "plot", "series"),
+    *("point", "points", "delta", "sim", "real", "wall", "clock", "run", "measured"),
 }
 _BRACKETED = re.compile(r"[\[({<]+([^\])}>]*)")
-_MULTIPLE = re.compile(r"[x×*]? ?(?:(1)/)?(\d+(?:\.\d+)?(?:e-?\d+)?) ?[x×*]? ?([^\W\d]+)\.?")
+_MULTIPLE = re.compile(r"[x×*]? ?(?:(1)/)?(\d+(?:\.\d+)?(?:e-?\d\d?)?) ?[x×*]? ?([^\W\d]+)\.?")
+_HOUR_MINUTE, _SECOND = "(hours?|hr|hh) (minutes?|min|mn|mm)", "(seconds?|sec|ss)"
 _PARTS = re.compile(
-    r"(?<!\S)(year|yr|yy|yyyy) (month|mon?|mm) (day|dy|dd) "
-    r"(time|(hour|hr|hh) (minute|min|mn|mm)( (seconds?|sec|ss))?)(?!\S)"
+    rf"(?<!\S)((year|yr|yy|yyyy) (month|mon?|mm) (day|dy|dd) (time|{_HOUR_MINUTE}( {_SECOND})?)"
+    rf"|{_HOUR_MINUTE} {_SECOND})(?!\S)"
 )
 _NUMBER = r"[\s,;:=]+(?:CH\d:)?([-+]?\d[\d.,]*(?:e[-+]?\d+)?)[ \t]*([^\W\d]*)"
 _INTERVAL = r"Delta_X|tInc|XInc|X ?increment|Sampl(?:e|ing)[ _](?:Interval|Period)"
@@ -64,7 +66,7 @@ def names_time(label: str) -> bool:
 
 
 def date_parts(header: Sequence[str]) -> tuple[int, ...]:
-    """The columns of a date that is spread over year, month, day and so on."""
+    """The columns of a time that is spread over year, month, day, hour and so on."""
     text = " ".join("_".join(words(name)) or "_" for name in header)
     if not (found := _PARTS.search(text)):
         return ()
@@ -75,6 +77,7 @@ def _tidy(label: str) -> str:
     label = re.sub(
         r"(?i)(milli|micro|nano)[- ](?=sec)", r"\1", unicodedata.normalize("NFKC", label)
     )
+    label = re.sub(r"(?i)\btime(?=(ms|us|ns|secs?|mins?|hrs?|hours)\b)", "time ", label)
     return re.sub(r"(?i)of[ _](the[ _])?(day|week)|(?<=since)[ _]\d[^\])]*", "", label)
 
 
@@ -86,8 +89,9 @@ def stated_unit(label: str, rate: float | None = None) -> float | None:
             count = float(found[2])
             return _UNITS[found[3]] * (1 / count if found[1] else count) if count else None
         units = {_UNITS[word] for word in words(part) if word in _UNITS}
-        if units:  # "?s" has lost its µ, and "min.sec" is no decimal number.
-            return units.pop() if len(units) == 1 and not re.search(r"[?\ufffd\d]", part) else None
+        if units:  # "?s" has lost its µ, "min.sec" is no decimal, and tenths of a second are none.
+            plain = len(units) == 1 and not re.search(r"[?\ufffd\d]|ths\b|half|per ", part)
+            return units.pop() if plain else None
         if rate and words(part) in (["sample"], ["samples"]):
             return 1 / rate
     return next((_UNITS[word] for word in reversed(words(label)) if word in _UNITS), None)
@@ -96,8 +100,9 @@ def stated_unit(label: str, rate: float | None = None) -> float | None:
 def unknown_unit(label: str) -> str:
     """What stands where a unit would, in a label for which `stated_unit` finds none."""
     parts = words(_tidy(label))
-    named = [i for i, word in enumerate(parts) if word in _TIME]
+    named = [i for i, word in enumerate(parts) if word in _TIME or (i, word) == (0, "t")]
     rest = words(" ".join(_BRACKETED.findall(label))) + (parts[named[0] :] if named else [])
+    rest += [word for word in parts if word in ("ticks", "jiffies", "cycles", "months", "years")]
     unknown = [word for word in rest if word.rstrip("0123456789") not in {"", *_NO_UNIT}]
     return " ".join(dict.fromkeys(unknown))
 

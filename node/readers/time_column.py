@@ -73,7 +73,8 @@ def find_time(
         key=lambda c: (len(set(table.first_fields(c))) == 1, not is_time_name(table.header[c]))
     )
     candidates = [chosen] if chosen is not None else named or filled[:1]
-    if columns := _written_columns(table, filled, candidates, chosen):
+    columns = _written_columns(table, filled, candidates, chosen)
+    if columns and (chosen is not None or not _is_outrun(table, columns, named)):
         return _written(table, columns, preamble, recording, warn)
     if not candidates or preamble.counts_rows:
         return None
@@ -220,15 +221,21 @@ def _written_columns(
         both[:1]
         or [c for c in days if c not in clocks][:1] + [c for c in clocks if c not in days][:1]
     )
-    if not clocks and any(c not in days and rise(table, c) for c in candidates):
-        daily = len(set(table.first_fields(days[0]))) > len(table.sample) / 2 if days else False
-        return tuple(columns) if daily or chosen is not None else ()
     if columns and (after := columns[-1] + 1) in filled:
         half = table.first_fields(after)[0].upper() in ("AM", "PM")
         columns += [after] * (
             half or not {"tz", "zone", "timezone"}.isdisjoint(words(_label(table, [after])))
         )
     return tuple(columns)
+
+
+def _is_outrun(table: TextTable, columns: tuple[int, ...], named: list[int]) -> bool:
+    """Whether a written time stands still, as a date of calibration does, while a number runs."""
+    texts = {TimeColumn(columns, "").text(row) for row in table.sample}
+    seconds = [
+        rise(table, c) * (stated_unit(_label(table, [c])) or 1) for c in named if c not in columns
+    ]
+    return len(texts) == 1 and max(seconds, default=0) > 120 * dates.has_clock(texts.pop())
 
 
 def _is_compact_clock(table: TextTable, column: int) -> bool:
@@ -245,9 +252,10 @@ def _is_compact_clock(table: TextTable, column: int) -> bool:
 
 
 def _joined(text: str) -> str:
-    """Year, month, day, hour, minute and second, from a column each."""
+    """Year, month and day, if there are any, then hour, minute and second, from a column each."""
     parts = text.split()
-    return f"{'-'.join(parts[:3])} {':'.join(parts[3:])}"
+    days = 3 * (len(parts) > 3)
+    return f"{'-'.join(parts[:days])} {':'.join(parts[days:])}".strip()
 
 
 def _with_colons(text: str) -> str:
@@ -278,15 +286,14 @@ def _written(
 
     first = tidy(time.text(row)) if tidy else time.text(row)
     if not dates.has_date(first) and not re.search("%[Yys]", pattern):
-        hint = (pattern or label).lower().replace("%", "")
-        minutes = bool(
-            re.search(r"(?<![:a-z])(mm?|min):(ss?|sec)", hint)
-            or re.fullmatch(r"\d+:\d\d[.,]\d+", first)
-        )
+        minutes = _has_minutes_first(table, (pattern or label).replace("%", ""), first, warn)
         read = reader(partial(dates.read_clock, minutes_first=minutes))
         meaning = "in minutes and seconds" if minutes else "in hours, minutes and seconds"
         return TimeColumn(columns, meaning, read=read, cycle=3600 if minutes else DAY)
-    orders = [stated] if (stated := stated_order(pattern or label)) else list(_EXAMPLES)
+    stated = stated_order(pattern or label)
+    # A spreadsheet respells the dates, and leaves the label as it was.
+    fits = stated and (pattern or _try(partial(dates.read_date, order=stated), first))
+    orders = [stated] if stated and fits else list(_EXAMPLES)
     readers = {order: reader(partial(dates.read_date, order=order)) for order in orders}
     read = readers[_settle_order(table, time, readers, warn)]
     stamp = _try(read, time.text(row))
@@ -297,6 +304,22 @@ def _written(
         else _zone(table, label, preamble, recording, warn)
     )
     return TimeColumn(columns, "of dates", True, read, zone=zone or UTC)
+
+
+def _has_minutes_first(table: TextTable, label: str, first: str, warn: Warn) -> bool:
+    """Whether 12:30 is minutes and seconds."""
+    if re.search(r"(?i)(?<![:a-z])(mm?|min):(ss?|sec)", label) or re.fullmatch(
+        r"\d+:\d\d[.,]\d+", first
+    ):
+        return True
+    if first.count(":") != 1 or re.search(r"(?i)h+:m", label):
+        return False
+    if (unit := stated_unit(label)) is None and re.fullmatch(r"00?:\d\d", first):
+        warn(
+            f"{table.path}: {first} is read as hours and minutes; "
+            'if it is not, set time_format = "%M:%S"'
+        )
+    return unit is not None and unit <= 60
 
 
 def _read_as(pattern: str, usual: Callable[[str], Stamp], text: str) -> Stamp:
@@ -331,11 +354,8 @@ def _settle_order(
         return {o: stamp.wall for o, read in readers.items() if (stamp := _try(read, text))}
 
     first = [each for row in table.sample if (each := walls(time.text(row)))]
-    if (
-        not first
-        or len(readers) == 1
-        or re.match(r"\d{4}|.*[^\W\d]{3}.*:", time.text(table.sample[-1]))
-    ):
+    # A month's name, or a year of four digits at the front, reads the same in every order.
+    if not first or len(readers) == 1 or [*first[-1].values()] == [first[-1].get("ymd")] * 3:
         return next(iter(readers))
     steps = [
         min(abs(b[o] - a[o]) for o in a if o in b)

@@ -307,7 +307,8 @@ def open_timed(
         raise InputError(f"{recording.path}: at least two rows must have a time")
     if not (grid := _fit_grid(times)):
         raise InputError(
-            f"{recording.path}: the times do not increase; sort the rows, oldest first"
+            f"{recording.path}: the times do not increase; sort the rows, oldest first, "
+            "or set `time_column`"
         )
     grid = _through_bursts(recording, times, grid, warn)
     try:

@@ -27,7 +27,8 @@ _HOURS_EAST = {
     "KST": 9, "ACST": 9.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
 }  # fmt: skip
 _OFFSET = (
-    r"(?P<sign>[-+−]) ?(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d)|(?P<half>\.5))?(?!\.?\d|[/-])"
+    r"(?P<sign>[-+−])(?:(?<=[CT].) |(?<=[CT] .) )?"
+    r"(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d)|(?P<half>\.5))?(?!\.?\d|[/-])"
 )
 _ZONE = re.compile(
     rf"(?<![A-Za-z])(?:(?:(?i:UTC|GMT) ?|(?<![^\s(\[])){_OFFSET}|(?i:UTC|GMT)"
@@ -53,7 +54,8 @@ _FILLER = re.compile(
 )
 _OTHER_ZONE = re.compile(r"^ ?[A-Z]{1,4}T\b")
 _COMPACT = re.compile(r"(\d{8}|\d{4}-\d\d-\d\d)[T_ -]?(\d\d)[-_.]?(\d\d)(?:[-_.]?(\d\d)\.?(\d*))?")
-_DOTTED = re.compile(r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d)(?=$|[.,]\d)")
+_DOTTED = re.compile(r"(?<=\d )(\d\d?)[.h](\d\d)[.m](\d\d)s?(?=$| |[.,]\d)")
+_HOUR_ALONE = re.compile(r"(?<=\d{4}-\d\d-\d\d[T ])(\d\d)(?=Z?$)")
 
 
 class Stamp(NamedTuple):
@@ -145,7 +147,7 @@ def _around_clock(text: str) -> tuple[str, re.Match[str] | None, str]:
         day, hour, minute, second, part = compact.groups()
         text = f"{day} {hour}:{minute}:{second or 0}.{part or 0}{text[compact.end() :]}"
     elif ":" not in text:
-        text = _DOTTED.sub(r"\1:\2:\3", text)
+        text = _HOUR_ALONE.sub(r"\1:00", _DOTTED.sub(r"\1:\2:\3", text))
     if clock := _CLOCK.search(text):
         return text[: clock.start()], clock, text[clock.end() :]
     return text, None, ""

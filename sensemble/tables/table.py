@@ -238,6 +238,8 @@ def _row_of_names(above: list[Row], width: int, is_header: IsHeader) -> int | No
     full = [i for i, row in enumerate(above) if len(row.fields) >= width]
     worded = [i for i in full if not all(map(_UNIT.fullmatch, above[i].fields))]
     named = [i for i in worded if is_header(above[i].fields)]
+    if worded and len(above[worded[-1]].fields) == width == 1:  # A wider row is then a title.
+        return worded[-1]
     return (named or worded or full)[-1] if full else None
 
 

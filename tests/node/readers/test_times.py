@@ -69,6 +69,8 @@ def test_a_unit_is_honoured_however_it_is_spelt(log, header, seconds):
         "Time (?s),x",
         "Time,x\ncycles,V",
         "t (yr),x",
+        "t_ticks,x",
+        "Time (tenths of a second),x",
     ],
 )
 def test_a_unit_that_is_not_understood_is_never_seconds(log, header):
@@ -163,6 +165,8 @@ def test_keys_choose_the_column_and_any_format(log):
         ("UTC (hhmmss)", "%H%M%S", 86_355),
         ("Time", "%H%M%S.00", 86_355),
         ("Time (mm:ss)", "%M:%S", 3555),
+        ("Time (min)", "%M:%S", 3555),
+        ("Hour,Minute,Second", "%H,%M,%S", 86_355),
         ("Time", "%M:%S.0", 3555),
     ],
 )
@@ -198,6 +202,11 @@ def test_a_change_of_the_clocks_leaves_no_mark(log, day, step):
     moments = [start + timedelta(seconds=i * step) for i in range(400)]
     times = [f"{moment.astimezone(ZoneInfo('Europe/Berlin')):%F %T}" for moment in moments]
     assert_even(log("time,x", times, time_zone="Europe/Berlin"), start, 1 / step, 400)
+
+
+def test_a_date_that_stands_still_beside_a_running_time_is_a_remark(log):
+    got = log("time,calibrated,x", [f"{10 * i},2024-03-13 10:00" for i in ROWS])
+    assert (got.rate, got.start, got.absolute) == (0.1, 0, False)
 
 
 def test_an_unknown_zone_is_refused(log):
