@@ -5,7 +5,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import growth, latency, quality, recordings, scale, speed, sta_lta
+from benchmarks import growth, latency, quality, recordings, scale, speed, sta_lta, storage
 
 BENCHMARKS = {
     "start": speed.start_up,
@@ -17,6 +17,7 @@ BENCHMARKS = {
     "simulate": scale.large_simulation,
     "threshold": scale.threshold,
     "windows": scale.ten_times_the_windows,
+    "storage": storage.measure,
     "growth": growth.measure,
     "quality": quality.measure,
     "recordings": recordings.measure,

@@ -82,7 +82,7 @@ class Absence:
         if present:
             self._heard_at = now
         elif now > self._heard_at + self._limit:
-            raise RunError(f"{self._who} has been silent for {self._limit:g} s; see its log")
+            raise RunError(f"{self._who} has been silent for {self._limit:g} s; see the logs")
 
 
 def await_setup(bundle: Path, folder: Path | None, stop: StopSignals) -> bool:
@@ -150,8 +150,7 @@ def serve_fusion(
         bundle = load_bundle(path)
         if not isinstance(bundle, FusionBundle):
             raise InputError(f"{path}: is the bundle of node {bundle.name!r}; use `sensemble node`")
-        finite = in_container and not bundle.config.settings.lasting
-        return replace(bundle, config=supervised(bundle.config)) if finite else bundle
+        return replace(bundle, config=supervised(bundle.config)) if in_container else bundle
 
     file = BundleFile(path, load)
     bundle, config = file.bundle, file.bundle.config

@@ -56,7 +56,8 @@ def roles_of(scenario: Scenario, pace: float | None = None, patience: float | No
 
 def supervised(config: FusionConfig) -> FusionConfig:
     """Where nothing restarts a lost node, the fusion center must not wait for it for ever."""
-    return replace(config, patience=15 * config.settings.timeout)
+    lasting, timeout = config.settings.lasting, config.settings.timeout
+    return replace(config, patience=None if lasting else 15 * timeout)
 
 
 def overridden(scenario: Scenario, windows: int | None, seed: int | None) -> Scenario:

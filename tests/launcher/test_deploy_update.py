@@ -111,6 +111,7 @@ def test_a_running_network_gains_a_node_and_shuts_one_out_with_no_window_lost(si
     def deciding(names):
         status = site.out / "status.json"
         nodes = json.loads(status.read_text())["nodes"] if status.exists() else []
+        assert sum(node["power"] for node in nodes if node["state"] == "transmitting") <= 4
         table = rows(site.out / "decisions.csv")
         healthy = [node["name"] for node in nodes if node["health"] == "ok"] == list(names)
         return healthy and table and int(table[-1]["reporting"]) == len(names)

@@ -198,11 +198,28 @@ def test_sigterm_ends_every_container_cleanly_and_a_new_deployment_takes_over(
     assert summary(site / "out")["measured"]["windows"] == 50
 
 
+@pytest.mark.parametrize("failing", ["fusion", "node"])
+def test_up_ends_when_the_fusion_center_or_every_node_has_failed(podman, tmp_path, cli, failing):
+    scenario, site = tmp_path / "scenario.toml", tmp_path / "site"
+    scenario.write_text(
+        "power_budget = 1\nfalse_alarm = 0.1\nwindow_samples = 10\nrandom.nodes = 2"
+    )
+    cli("deploy", scenario, "--out", site)
+    key = {"fusion": '"windows"', "node": '"gain"'}[failing]
+    network = site / "network.json"
+    network.write_text(network.read_text().replace(key, '"misspelt"'))
+
+    assert "has been silent for 32 s" in up(podman, site)
+    for name, container in containers(podman).items():
+        expected = 0 if name == "setup" else 2 if name.startswith(failing) else 1
+        assert container["State"]["ExitCode"] == expected, name
+
+
 def test_the_compose_files_follow_the_schema(sandbox, tmp_path, cli):
     os.mkfifo(tmp_path / "pipe")
     (tmp_path / "live.toml").write_text(
-        'power_budget = 1\nfalse_alarm = 0.1\nwindow_seconds = 1\n[[node]]\nname = "a"\n'
-        'snr_db = 0\nrecording = "pipe"\n'
+        "power_budget = 1\nfalse_alarm = 0.1\nwindow_seconds = 1\nlasting = true\n"
+        '[[node]]\nname = "a"\nsnr_db = 0\nrecording = "pipe"\n'
     )
     cli("deploy", tmp_path / "live.toml", "--out", tmp_path / "live")
     files = [folder / "docker-compose.yml" for folder in (CHECKOUT, tmp_path / "live")]
