@@ -9,7 +9,7 @@ from sensemble.launcher.figures.reality import achieved
 from sensemble.launcher.figures.setups import FALSE_ALARM, FIRST, HUNDRED, Setup
 from sensemble.launcher.figures.sheet import BLUE, GREEN, ORANGE, Row, Sheet, column, new_figure
 
-_DRAWS = {FIRST: 8, HUNDRED: 2}
+_DRAWS = {FIRST: 6, HUNDRED: 2}
 _LENGTHS = (8, 32, 128, 1_024, 8_192)
 _SHARES = {0.01: (GREEN, "o-"), 0.5: (ORANGE, "s-")}
 
@@ -19,7 +19,7 @@ def frames_figure() -> Sheet:
     panels = figure.subplots(1, len(_DRAWS), sharey=True, squeeze=False)[0]
     rows = [row for axes, setup in zip(panels, _DRAWS, strict=True) for row in _panel(axes, setup)]
     panels[0].set(ylabel="Detection probability $P_d$", ylim=(0.5, 1))
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return Sheet(figure, rows)
 
 

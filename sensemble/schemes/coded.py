@@ -37,6 +37,7 @@ _FIRST_LOADS = (0.3, 0.45, 0.6, 0.7, 0.78, 0.85, 0.91, 0.96, 1.0)
 _SECOND_LOADS = (0.35, 0.6, 0.85)
 # Overflow gathers at a frame's end, so the parts in which it is reckoned shrink towards there.
 _PARTS = 1 - np.linspace(1, 0, 9) ** 2
+_SAMPLES_PER_PART = 12
 _MOST_SHIFT = 24
 
 
@@ -101,9 +102,9 @@ class Coded(Fitted):
         tails = np.cumsum(masses[:, ::-1], axis=1)[:, ::-1]
         passing = np.array([1 - settings.signal_share, settings.signal_share]) @ tails
         slots, shifts = np.array(code.slots, float), np.array(code.shifts, float)
-        windows = _middles(code.windows)[:, None]
+        windows = _middles(code.windows, _SAMPLES_PER_PART)[..., None]
         room = chance_of_room(windows, passing[:-1], passing[1:], slots, shifts)
-        kept = np.insert(np.cumprod(room, axis=1), 0, 1.0, axis=1)
+        kept = np.insert(np.cumprod(room, axis=2).mean(axis=1), 0, 1.0, axis=1)
         return -np.diff(kept[:, None, :] * tails, append=0.0)
 
     def frames(self, settings: Settings) -> Frames:
@@ -226,13 +227,14 @@ def _trial_codes(windows: int) -> list[Floats]:
     """
     most = max(windows * _HIGHEST_RATE // 8, 1)
     sizes = 8 * np.unique(np.geomspace(1, most, _SIZES).round())
-    bits, share, load, second_load = np.ix_(sizes, _SECOND_SHARES, _FIRST_LOADS, _SECOND_LOADS)
+    trials = _SECOND_SHARES, _FIRST_LOADS, _SECOND_LOADS
+    bits, share, load, second_load = np.ix_(sizes, *map(np.array, trials))
     second_slot = np.round(bits * share)
     slot = bits - second_slot
     first = load * _density_at(slot / windows)
     among = second_load * _density_at(second_slot / (windows * first))
     shift, second_shift = (np.minimum(best_shift(d), _MOST_SHIFT) for d in (first, among))
-    middles = _middles(windows).reshape(-1, 1, 1, 1, 1)
+    middles = _middles(windows, 1).reshape(-1, 1, 1, 1, 1)
     room = chance_of_room(middles, np.ones(1), first, slot, shift)
     second_room = room * chance_of_room(middles, first, first * among, second_slot, second_shift)
     kept = [np.tensordot(np.diff(_PARTS), each, 1) for each in (room, second_room)]
@@ -250,9 +252,10 @@ def _density_at(entropy: Floats) -> Floats:
     return np.interp(entropy, entropies, chances)
 
 
-def _middles(windows: int) -> Floats:
-    """The window in the middle of each part of a frame."""
-    return np.floor(windows * (_PARTS[:-1] + _PARTS[1:]) / 2)
+def _middles(windows: int, count: int) -> Floats:
+    """For each part of a frame (a row), so many windows spread evenly over it."""
+    steps = np.multiply.outer(np.diff(_PARTS), (np.arange(count) + 0.5) / count)
+    return np.floor(windows * (_PARTS[:-1, None] + steps))
 
 
 def _rate(bits: float, windows: int) -> float:

@@ -73,7 +73,7 @@ class RunCode:
 def best_shift(density: Floats) -> Floats:
     """The shift that gives the shortest code when this share of a list are entries."""
     golden = (np.sqrt(5) - 1) / 2
-    return np.maximum(np.ceil(np.log2(np.log(golden) / np.log1p(-density))), 0)
+    return np.asarray(np.maximum(np.ceil(np.log2(np.log(golden) / np.log1p(-density))), 0))
 
 
 def chance_of_room(
@@ -145,10 +145,10 @@ def _remainders_at(high: Ints, counts: Ints, shift: int) -> Ints:
 def _steps(places: Ints, origins: Ints, counts: Ints) -> Ints:
     """How many places lie empty before each of these, since the last or its frame's origin."""
     previous = np.concatenate(([-1], places))[:-1]
-    return places - np.maximum(previous + 1, np.repeat(origins, counts))
+    return np.asarray(places - np.maximum(previous + 1, np.repeat(origins, counts)))
 
 
 def _totals(lengths: Ints, origins: Ints, counts: Ints) -> Ints:
     """The last place of each length, when each frame's are laid end to end from its origin."""
     ends = np.concatenate(([0], np.cumsum(lengths)))
-    return ends[1:] + np.repeat(origins - 1 - ends[np.cumsum(counts) - counts], counts)
+    return np.asarray(ends[1:] + np.repeat(origins - 1 - ends[np.cumsum(counts) - counts], counts))

@@ -45,6 +45,7 @@ def test_the_nodes_reach_the_librarys_detection_and_its_decisions(scenario):
     [
         coded(8, frame_windows=16, signal_share=0.2),
         coded(8, frame_windows=1_024, signal_share=0.2),
+        coded(1, seed=5, snr_db=10.0, power_budget=0.01, window_samples=1, frame_windows=4_096),
         coded(3, frame_windows=100, signal_share=0.2, snr_db=8.0, power_budget=0.3),
         drawn(4, **NOISY),
         drawn(4, scheme="paper", half_range=1.5, **NOISY),

@@ -135,7 +135,7 @@ def test_every_solver_but_equal_ends_at_the_optimum(table):
 
 def test_the_docs_hold_the_table_that_is_printed(drawn):
     docs = (Path(__file__).parents[2] / "docs/figures.md").read_text(encoding="utf-8")
-    stated = [line for line in docs.splitlines() if re.match(r"\| M = .* \| \d+ \| 0", line)]
+    stated = [line for line in docs.splitlines() if re.match(r"\|.* \| 0\.\d+ \(0\.", line)]
     for row, printed in zip(stated, drawn[1][-3:], strict=True):
         ours, theirs = ([float(n) for n in re.findall(r"[\d.]+", text)] for text in (row, printed))
         assert ours == pytest.approx(theirs, abs=0.005)
