@@ -105,7 +105,7 @@ class Coded(Fitted):
         windows = _middles(code.windows, _SAMPLES_PER_PART)[..., None]
         room = chance_of_room(windows, passing[:-1], passing[1:], slots, shifts)
         kept = np.insert(np.cumprod(room, axis=2).mean(axis=1), 0, 1.0, axis=1)
-        return -np.diff(kept[:, None, :] * tails, append=0.0)
+        return np.asarray(-np.diff(kept[:, None, :] * tails, append=0.0))
 
     def frames(self, settings: Settings) -> Frames:
         """A frame cannot outlast its fade, and equal frames waste less than a short last one."""
