@@ -14,7 +14,7 @@ def number(value: float | None, digits: int = 3) -> str:
     """A few significant digits, with an exponent only where plain digits would be long."""
     if value is None:
         return "–"
-    if 1_000 <= abs(value) < 1e7:
+    if 1_000 <= abs(value) < max(1e7, 10**digits * 100):
         text = f"{value:,.0f}"
     else:
         mantissa, _, exponent = f"{value + 0.0:.{digits}g}".partition("e")

@@ -37,12 +37,12 @@ def statistic_chart(
     shaded = columns.width == 1 or np.mean(view.in_event) < 0.5
     marks = [
         Mark("event", "", frame.boxes(*events, bottom, top) if shaded else ""),
-        Mark("event-bar", "event", frame.boxes(*events, top - (top - bottom) / 40, top)),
         Mark(
             "undecided",
             "some or all undecided" if partly else "undecided",
             frame.boxes(*_stretches(silent, bounds), bottom, top),
         ),
+        Mark("event-bar", "event", frame.boxes(*events, top - (top - bottom) / 40, top)),
         *_statistic(frame, columns, bounds),
         _epochs(frame, columns, bounds),
         Mark("threshold", "threshold", threshold),

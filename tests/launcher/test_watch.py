@@ -15,8 +15,10 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from sensemble import InputError
+from sensemble.fusion.storage import monitor
 from sensemble.fusion.storage.recorder import Recorder, Run
 from sensemble.fusion.storage.status import Snapshot
+from sensemble.fusion.summary import Totals
 from sensemble.launcher.runtime.progress import Display
 from sensemble.launcher.watch.check import check_status
 from sensemble.launcher.watch.server import Watch
@@ -115,6 +117,20 @@ def test_heartbeats_without_decisions_are_not_health():
     assert not status.healthy
     assert status.problems[0].startswith("no window has been decided for")
     assert status.lag_seconds > 100  # windows of 1 s, at twenty a second
+
+
+def test_a_live_node_whose_reports_do_not_come_is_silent(monkeypatch):
+    run = Paced(drawn(4, power_budget=4.0), 10_000).start_all()
+    run.run_for(2)
+    monkeypatch.setattr(monitor, "is_live", lambda machine: True)
+    watcher, full = monitor.Monitor(0.0, keep_recent=False), run.decisions[-1]
+    totals, healths = Totals(windows=full.stop), []
+    for now, absent in enumerate([1, 1, 1, 1, 0]):
+        watcher.add(replace(full, reporters=full.reporters[absent:]), now)
+        healths.append(
+            watcher.status(run.fusion, totals, now, False).nodes[full.reporters[0]].health
+        )
+    assert healths == ["ok", "ok", "ok", "silent", "ok"]
 
 
 def test_a_slow_pace_is_not_a_stall():
