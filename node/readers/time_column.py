@@ -1,8 +1,9 @@
 """Which column of a table holds the time, and what it means: the one place that decides."""
 
+import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from functools import partial
@@ -26,7 +27,7 @@ from sensemble.node.readers.options import assumed_zone, listed
 from sensemble.recording import Recording
 from sensemble.tables import dates
 from sensemble.tables.dates import DAY, Order, Stamp
-from sensemble.tables.fields import is_number, words
+from sensemble.tables.fields import Lines, is_number, words
 from sensemble.tables.table import Row, TextTable
 from sensemble.tables.text import Warn
 
@@ -35,8 +36,8 @@ _LABVIEW_EPOCH = -2_082_844_800  # 1904
 # Day 0 of spreadsheets, of MATLAB and of Julian dates. Each is tried for 1989 to 2049.
 _DAY_EPOCHS = (-25_569 * DAY, -719_529 * DAY, -2_440_587.5 * DAY)
 _DAY_TIMES = (6e8, 2.5e9)
-_USUAL_SECONDS = np.array([1, 2, 3, 4, 5, 6, 10, 15, 20, 30])
-_USUAL_PERIODS = np.array([*_USUAL_SECONDS, 60, 120, 300, 600, 900, 1200, 1800, 3600])
+_USUAL_SECONDS = (1, 2, 3, 4, 5, 6, 10, 15, 20, 30)
+_USUAL_PERIODS = (*_USUAL_SECONDS, 60, 120, 300, 600, 900, 1200, 1800, 3600)
 _COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d(?P<clock>\d{4}|\d{6}(\.\d+|\d{3})?)?")
 _COMPACT_CLOCK = re.compile(r"(\d\d?)([0-5]\d)([0-5]\d(?:\.\d+)?)")
 _EXAMPLES: dict[Order, str] = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y", "ymd": "%y/%m/%d"}
@@ -103,15 +104,17 @@ def find_time(
 
 def rise(table: TextTable, column: int) -> float:
     """How far the column rises over the first rows; 0 unless it rises steadily."""
-    try:
-        values = _numbers(table, column)
-    except InputError:
-        return 0.0
+    values = _numbers(table, column, table.sample)
     return values[-1] - values[0] if values and values == sorted(values) else 0.0
 
 
-def _numbers(table: TextTable, column: int) -> list[float]:
-    return [table.number(row, column) for row in table.sample if is_number(row.field(column))]
+def _numbers(table: TextTable, column: int, rows: Iterable[Row]) -> list[float]:
+    """Those that can be read. The others are refused when their turn comes."""
+    numbers = []
+    for row in rows:
+        with suppress(InputError):
+            numbers.append(table.number(row, column))
+    return [number for number in numbers if math.isfinite(number)]
 
 
 def _label(table: TextTable, columns: Sequence[int]) -> str:
@@ -143,8 +146,8 @@ def _numeric(
     unit = stated_unit(f"({key})" if key else label, rate)
     if key and unit is None:
         raise InputError(f'time_unit: {key!r} is not a unit such as "ms", "min" or "1/32768 s"')
-    values = _numbers(table, column) or [0.0]
-    usual = median_low(values)  # The first may be a stray.
+    values = _numbers(table, column, table.sample) or [0.0]
+    usual = _usual(table, column, values)
     stated = f"in units of {unit:g} s" if unit else "taken as seconds"
     time = TimeColumn((column,), stated, unit=unit or 1.0)
     if epoch := stated_epoch(key or "") or stated_epoch(label):
@@ -171,6 +174,17 @@ def _numeric(
     return time
 
 
+def _usual(table: TextTable, column: int, first: list[float]) -> float:
+    """A typical time. A logger counts from zero until its clock is set, so look further on too."""
+    with closing(table.batches()) as batches:
+        batch = next(batches)
+    rows = table.rows_in(Lines(batch.numbers[-99:], batch.texts[-99:]))
+    later = median_low(_numbers(table, column, rows) or first)
+    return (
+        later if later > max(1000 * abs(median_low(first)), _UNIX_TIMES[0]) else median_low(first)
+    )
+
+
 def _step(values: list[float]) -> float:
     """The mean step, gaps aside."""
     steps = np.diff(values)
@@ -179,17 +193,17 @@ def _step(values: list[float]) -> float:
     return float(steps[np.abs(steps) < 2.5 * median_low(steps[steps > 0])].mean())
 
 
-def _is_among(value: float, usual: np.ndarray[tuple[int], np.dtype[np.int_]], share: float) -> bool:
-    return bool((np.abs(value / usual - 1) < share).any())
+def _is_among(value: float, usual: Sequence[int], share: float) -> bool:
+    return any(abs(value / each - 1) < share for each in usual)
 
 
 def _counts_days(table: TextTable, column: int, values: list[float]) -> bool:
     """45364.5 is a noon in 2024, or the seconds since midnight at 12:36. The steps tell which."""
     step = _step(values)
     dated = not {"date", "datetime", "excel", "jd"}.isdisjoint(words(_label(table, [column])))
-    if dated or step * DAY < 0.9 or _is_among(step * DAY, _USUAL_PERIODS, 0.01):
+    if dated or 0 < step * DAY < 0.9 or _is_among(step * DAY, _USUAL_PERIODS, 0.01):
         return True
-    if step < 1e-3 and abs(float(f"{1 / step:.1e}") * step - 1) > 0.003:
+    if 0 < step < 1e-3 and abs(float(f"{1 / step:.1e}") * step - 1) > 0.003:
         raise InputError(
             f"{table.path}: times such as {table.first_fields(column)[0]} may be seconds or a "
             'spreadsheet\'s day numbers; set time_unit = "s" or time_unit = "days"'
@@ -247,7 +261,10 @@ def _is_compact_clock(table: TextTable, column: int) -> bool:
     seconds = [3600 * int(m[1]) + 60 * int(m[2]) + float(m[3]) for m in found if m]
     if stated_unit(label) or not 20 < len(seconds) == len(found):
         return False
-    as_clock, as_number = np.diff(seconds) % DAY, np.abs(np.diff(_numbers(table, column)))
+    as_clock, as_number = (
+        np.diff(seconds) % DAY,
+        np.abs(np.diff(_numbers(table, column, table.sample))),
+    )
     return bool(as_clock.max() < 3 * max(np.median(as_clock), 1) < as_number.max())
 
 

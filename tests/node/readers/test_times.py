@@ -234,6 +234,11 @@ def test_a_few_rows_with_stray_dates_are_left_out_and_named(log, rows, year):
     assert f"line {rows[0] + 2}: stray rows are left out: {len(rows)} dated {year}" in got.warnings
 
 
+def test_unix_time_is_known_although_the_first_rows_count_from_zero(log):
+    got = log("time,x", np.r_[0:600, 1_710_331_200_000:1_710_331_203_000])
+    assert (got.start, got.rate, got.samples[0]) == (NOON.timestamp(), 1000, 600)
+
+
 def test_rows_stamped_in_bursts_are_named_as_such_and_read_at_the_given_rate(log):
     rows = np.arange(2000)
     lag = np.random.default_rng(1).uniform(0, 0.02, 40).repeat(50)
