@@ -85,7 +85,7 @@ class Member:
         if report.payload is not None:
             self.payload_bytes += len(report.payload)
             self.reported += report.windows
-            self.overflowed += min(report.overflowed, report.windows)
+            self.overflowed += report.overflowed
 
     def miss(self, first: int, stop: int, window_seconds: float, resting: bool) -> list[str]:
         """Note windows that were decided without it. Warn once they are clearly past its end."""

@@ -82,6 +82,7 @@ class MeasuredLaw(NamedTuple):
     windows: Count  # that were counted
     tails: tuple[Share, ...]
     held_tails: tuple[Share, ...]
+    growing: bool = False  # the node goes on measuring as the run goes
 
 
 class AllocationId(NamedTuple):

@@ -14,13 +14,11 @@ import tempfile
 import traceback
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from sensemble import registry
 from sensemble.channel import faded_gain
 from sensemble.protocol.messages import FUSION
 from sensemble.scenario.loading import Scenario
@@ -33,10 +31,6 @@ SCHEDULES = int(os.environ.get("SENSEMBLE_SCHEDULES", "120"))
 WINDOWS, FAULT_SECONDS, FRAME = 136, 12, 16
 # Each network's quantizers and rules are designed once, so a short run keeps to a few.
 SCHEDULES_PER_NETWORK, NETWORKS_AT_ONCE = 10, 12
-
-
-def has_landed(role, name):
-    return find_spec("sensemble." + registry._BUILT_IN[role][name])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +50,7 @@ def network(number):
     rng = random.Random(number)
     kind, nodes = ["simulated", "recorded", "live"][number % 3], 2 + number % 5
     scheme = ["fitted", "coded", "fitted", "paper"][number % 4]
-    scheme = scheme if has_landed("scheme", scheme) else "fitted"
-    solver = rng.choice(["consensus", "consensus", "search", "flood"][: 4 - (scheme == "coded")])
-    solver = solver if has_landed("solver", solver) else "search"
+    solver = rng.choice(["consensus", "consensus", "search", "flood"])
     scenario = drawn(
         nodes,
         number,
@@ -68,6 +60,7 @@ def network(number):
         links=rng.choice(["ring", "line", "star", "grid", "random-geometric"]),
         scheme=scheme,
         frame_windows=FRAME if scheme == "coded" else None,
+        signal_share=0.1 if scheme == "coded" else None,
         half_range=0.6,
         solver=solver,
         fade_every=rng.choice([None, None, 40]),
