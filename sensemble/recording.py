@@ -93,6 +93,11 @@ def utc(unix: float) -> str:
     return f"{moment.isoformat(' ', 'milliseconds')[:-6].removesuffix('.000')} UTC"
 
 
+def brief(seconds: float) -> str:
+    """A time of the run: to six digits, but never coarser than a second."""
+    return f"{seconds:.0f}" if 1e5 < abs(seconds) < 1e15 else f"{seconds:.6g}"
+
+
 def duration(seconds: float) -> str:
     for unit, size in (("years", 31_557_600), ("days", 86_400), ("hours", 3_600)):
         if seconds >= 2 * size:

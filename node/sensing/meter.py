@@ -11,6 +11,7 @@ from sensemble.node.sensing.filters import Filter
 from sensemble.node.sensing.plan import Plan
 from sensemble.node.sensing.source import Warn
 from sensemble.node.sensing.windows import Cutter, Windows
+from sensemble.recording import brief
 
 # Samples per step: few enough for every pass over them to stay in the processor's cache.
 _STEP = 1 << 16
@@ -50,7 +51,7 @@ class Gauge:
         if kind not in self._found:
             self._found[kind] = seconds
             if self._released:
-                self._warn(_DROPOUTS[kind].format(f"{seconds:.6g} s{self._clock}"))
+                self._warn(_DROPOUTS[kind].format(f"{brief(seconds)} s{self._clock}"))
 
     def release(self) -> None:
         """Start to warn of dropouts. A sensor that is left out needs only to be told that."""

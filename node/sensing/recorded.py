@@ -18,7 +18,7 @@ from sensemble.node.sensing.plan import plan_for
 from sensemble.node.sensing.source import Calibration, StatisticBlock, Warn
 from sensemble.node.sensing.whitening import WHITENING_SAMPLES
 from sensemble.node.sensing.windows import Windows, usable
-from sensemble.recording import Reading, Recording, duration, utc
+from sensemble.recording import Reading, Recording, brief, duration, utc
 from sensemble.settings import MAX_WINDOWS, Sensor, Settings
 
 # With no quiet stretch, the noise is sought in this many samples, but in no fewer windows than
@@ -82,8 +82,8 @@ class RecordedSource:
         noise, span = self._quiet_windows(cursor, *quiet) if quiet else self._first_windows(cursor)
         if len(noise) < FEWEST_WINDOWS:
             self._warn(
-                f"{'a' if tracks[1:] else 'the'} channel is flat or missing from {span[0]:.6g} to "
-                f"{span[1]:.6g} s, where its noise is measured; this sensor is left out"
+                f"{'a' if tracks[1:] else 'the'} channel is flat or missing from {brief(span[0])} to "
+                f"{brief(span[1])} s, where its noise is measured; this sensor is left out"
             )
             return Calibration(None, plan.window_seconds)
         learnt = learn(plan, self._snr, noise, span, quiet is None, self._warn)
@@ -159,14 +159,14 @@ class RecordedSource:
         elif start > _LATE_START_SECONDS and origin is not None and self._used.dated:
             self._warn(_far_from(origin, start))
         elif start > _LATE_START_SECONDS and not given:
-            self._warn(f"the file starts {start:.6g} s after time 0; `start` moves it")
+            self._warn(f"the file starts {brief(start)} s after time 0; `start` moves it")
 
     def _warn_of_uneven_channels(self, tracks: list[Track]) -> None:
         starts = [track.start for track in tracks]
         ends = [t.start + (t.stream.metadata.length or math.inf) / t.plan.rate for t in tracks]
         if min(ends) - max(starts) < (1 - _SLIVER) * (max(ends) - min(starts)) < math.inf:
             self._warn(
-                f"it reports only from {max(starts):.6g} to {min(ends):.6g} s, "
+                f"it reports only from {brief(max(starts))} to {brief(min(ends))} s, "
                 "while all of its channels have samples"
             )
 
@@ -181,14 +181,14 @@ class RecordedSource:
         if share < _LEAST_OVERLAP:
             raise InputError(
                 f"{named} lies {'mostly ' * (share > 0)}outside {self._recording.path}, which "
-                f"covers {self._start:.6g} to {cursor.reach(math.inf):.6g} s"
+                f"covers {brief(self._start)} to {brief(cursor.reach(math.inf))} s"
                 + ("" if self._origin is None else f" after time 0, {utc(self._origin)}")
                 + ("; that is the start of another node's recording, whose date may be wrong")
                 * (self._used.dated and self._start > _LATE_START_SECONDS)
             )
         if share < 1 - _SLIVER:
             self._warn(
-                f"{named} is partly outside the file; using {span[0]:.6g} to {span[1]:.6g} s"
+                f"{named} is partly outside the file; using {brief(span[0])} to {brief(span[1])} s"
             )
         self._check_length(named, span, len(noise))
         return noise, span

@@ -1,5 +1,6 @@
 """The keys of a node, each with its type and range."""
 
+import contextlib
 import numbers
 import os
 import re
@@ -87,14 +88,12 @@ def _moment(value: Any) -> Moment:
 
 
 def _spelt_moment(text: str) -> Moment | None:
-    try:
+    """A date is tried first, since `float` takes 20240313_120000 too."""
+    with contextlib.suppress(ValueError):
+        return datetime.fromisoformat(re.sub(" ?(UTC|GMT|Z)$", "Z", text.upper().replace("/", "-")))
+    with contextlib.suppress(ValueError):
         return float(text)
-    except ValueError:
-        text = re.sub(r" ?(UTC|GMT|Z)$", "Z", text.upper().replace("/", "-"))
-    try:
-        return datetime.fromisoformat(text)
-    except ValueError:
-        return None
+    return None
 
 
 def _stretch(value: Any) -> tuple[Moment, Moment]:

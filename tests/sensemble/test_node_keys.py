@@ -52,6 +52,7 @@ def test_keys_that_the_first_release_lacks_are_not_stored_unless_set():
         NOON.astimezone(timezone(timedelta(hours=-7))),
         "2024-03-13T12:00:00Z",
         "2024-03-13 12:00:00 UTC",
+        "20240313_120000Z",
         "2024/03/13 13:00+01:00",
         obspy.UTCDateTime(2024, 3, 13, 12),
         np.datetime64("2024-03-13T12:00:00.000000000"),
