@@ -4,7 +4,7 @@ import importlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from sensemble.node.sensing.whitening import WHITENING_SAMPLES
 from sensemble.node.sensing.windows import Windows, usable
 from sensemble.recording import Reading, Recording, brief, duration, utc
 from sensemble.settings import MAX_WINDOWS, Sensor, Settings
+from sensemble.tables.dates import unix_time
 
 # With no quiet stretch, the noise is sought in this many samples, but in no fewer windows than
 # this, so that the network soon starts.
@@ -31,10 +32,6 @@ _LEAST_OVERLAP = 0.25
 _LATE_START_SECONDS = 3_600
 
 Span = tuple[float, float]
-
-
-def unix_time(moment: datetime, zone: str | None) -> float:
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
 def preload(recordings: Sequence[Recording]) -> None:
@@ -82,8 +79,9 @@ class RecordedSource:
         noise, span = self._quiet_windows(cursor, *quiet) if quiet else self._first_windows(cursor)
         if len(noise) < FEWEST_WINDOWS:
             self._warn(
-                f"{'a' if tracks[1:] else 'the'} channel is flat or missing from {brief(span[0])} to "
-                f"{brief(span[1])} s, where its noise is measured; this sensor is left out"
+                f"{'a' if tracks[1:] else 'the'} channel is flat or missing from "
+                f"{brief(span[0])} to {brief(span[1])} s, where its noise is measured; "
+                "this sensor is left out"
             )
             return Calibration(None, plan.window_seconds)
         learnt = learn(plan, self._snr, noise, span, quiet is None, self._warn)

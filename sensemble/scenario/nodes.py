@@ -22,6 +22,7 @@ from sensemble.scenario.schema import RandomTable, ScenarioTable
 from sensemble.scenario.values import is_visible
 from sensemble.scenario.wildcards import has_wildcard, recording_files
 from sensemble.settings import FUSION_NAME, MAX_NODES, Sensor
+from sensemble.tables.dates import find_zone
 
 _RECORDING_KEYS = [each.name for each in fields(Recording) if each.name in NodeKeys.model_fields]
 _URL = re.compile(r"([a-z][a-z0-9+.-]+)://", re.IGNORECASE)
@@ -151,6 +152,7 @@ def _recording(keys: Mapping[str, Any], folder: Path) -> Recording:
     options = {key: keys[key] for key in _RECORDING_KEYS if key in keys}
     if "format" in options and options["format"] not in FORMATS:
         raise InputError(f"format: {options['format']!r} is not one of {', '.join(FORMATS)}")
+    find_zone(options.get("time_zone"))
     given = keys["recording"]
     if isinstance(given, InMemory):
         if options.get("live"):
