@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sensemble.decision.field import FieldRule, firing_cells
+from sensemble.decision.field import FieldRule, firing_cells, quorum
 from sensemble.decision.fused import FusedLaw
 from sensemble.decision.rule import Rule, law_of_sum
 from sensemble.fusion.judge import Decisions
@@ -27,6 +27,7 @@ class Heard(NamedTuple):
 
     fired: dict[int, int]
     faint: dict[int, int]
+    fewest: int = 1  # that could raise an alarm at the time
 
     def raisers(self, least: int) -> dict[int, int]:
         """A weak event can be the sum of many sensors, too few of them loud enough to fire."""
@@ -44,7 +45,6 @@ class Events:
     peak: Floats  # the greatest fused statistic
     chance: Floats  # that noise alone reaches the peak in a window; NaN if that is not known
     heard: list[Heard] | None = None  # for real sensors
-    least: int = 1
 
     def __len__(self) -> int:
         return len(self.first)
@@ -58,7 +58,7 @@ class Events:
         """The ranks of each event's sensors, in the order in which they fired."""
         if self.heard is None:
             return [()] * len(self)
-        raisers = (each.raisers(self.least) for each in self.heard)
+        raisers = (each.raisers(each.fewest) for each in self.heard)
         return [tuple(sorted(sorted(each), key=each.__getitem__)) for each in raisers]
 
 
@@ -86,12 +86,12 @@ class EventFinder:
         """As JSON, for a finder that is to carry on after a restart."""
         state = {name: getattr(self.open, name).tolist() for name in _COLUMNS}
         state["chance"] = [None if math.isnan(chance) else chance for chance in state["chance"]]
-        heard = self.open.heard and [[list(part.items()) for part in h] for h in self.open.heard]
+        heard = [[[*h.fired.items()], [*h.faint.items()], h.fewest] for h in self.open.heard or ()]
         return state | {"heard": heard}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        heard = saved["heard"] and [Heard(*map(dict, each)) for each in saved["heard"]]
-        self.open = replace(_events(saved), heard=heard or None, least=self._least)
+        heard = [Heard(dict(fired), dict(faint), fewest) for fired, faint, fewest in saved["heard"]]
+        self.open = replace(_events(saved), heard=heard or None)
 
     def add(self, decisions: Decisions) -> Events:
         """Take the next windows, and return the events that no later alarm can extend."""
@@ -102,7 +102,7 @@ class EventFinder:
             fresh = replace(fresh, chance=_chances(decisions.rule, fresh.peak))
         if decisions.plan.real:
             self._remember(decisions)
-            fresh = self._attributed(fresh) if len(fresh) else fresh
+            fresh = self._attributed(fresh, decisions.rule) if len(fresh) else fresh
         return self._completed(fresh, decisions.stop)
 
     def add_stored(self, first: int, alarms: NDArray[np.bool_], statistics: Floats) -> Events:
@@ -135,7 +135,7 @@ class EventFinder:
                 old = old[old >= decisions.first - self._hold - self._gap]
                 recent[rank] = np.append(old, decisions.first + np.flatnonzero(cells >= cell))
 
-    def _attributed(self, events: Events) -> Events:
+    def _attributed(self, events: Events, rule: Rule) -> Events:
         since = events.first - self._hold + 1
         dated = []
         for first, heard in zip(
@@ -145,8 +145,9 @@ class EventFinder:
             dated.append(windows[len(windows) // 2])
         if len(self.open) and events.first[0] - self.open.last[0] <= self._gap + 1:
             since[0] = min(since[0], self.open.last[0] + 1)
-        heard_all = self._heard(since, events.last)
-        return replace(events, dated=np.array(dated), heard=heard_all, least=self._least)
+        fewest = (quorum(rule) or (1, 1))[0]
+        everyone = [each._replace(fewest=fewest) for each in self._heard(since, events.last)]
+        return replace(events, dated=np.array(dated), heard=everyone)
 
     def _heard(self, since: Windows, until: Windows) -> list[Heard]:
         found = [Heard({}, {}) for _ in since]
@@ -154,7 +155,7 @@ class EventFinder:
             for rank, windows in recent.items():
                 first = np.append(windows, np.iinfo(np.int64).max)[np.searchsorted(windows, since)]
                 for event in np.flatnonzero(first <= until).tolist():
-                    found[event][kind][rank] = int(first[event])
+                    (found[event].fired, found[event].faint)[kind][rank] = int(first[event])
         return found
 
     def _completed(self, fresh: Events, stop: int) -> Events:
@@ -182,13 +183,13 @@ class EventFinder:
             np.maximum.reduceat(peak, starts),
             np.fmin.reduceat(chance, starts),
             heard,
-            self._least,
         )
 
 
 def _earliest(parts: list[Heard]) -> Heard:
-    fired, faint = ({r: w for part in reversed(parts) for r, w in part[k].items()} for k in (0, 1))
-    return Heard(fired, faint)
+    fired = {rank: window for part in reversed(parts) for rank, window in part.fired.items()}
+    faint = {rank: window for part in reversed(parts) for rank, window in part.faint.items()}
+    return Heard(fired, faint, parts[0].fewest)
 
 
 def _chances(rule: Rule, peaks: Floats) -> Floats:

@@ -115,10 +115,13 @@ class Judge:
             rule = self._rule(plan, ranks, counts, reports.first + at)
             part = slice(at, min(self._recount_at - reports.first, len(statistics)))
             statistics[part] = fuse(rule, cells[:, part], part.stop - at)
-            if len(ranks) > 1:  # alone, a sensor cannot be told from what it hears
+            if len(ranks) > 1:
                 noise = _is_noise(rule, cells[:, part])
                 for frequencies, row, counted in zip(counts, cells[:, part], noise, strict=True):
                     frequencies.count(row, counted)
+            elif (tails := plan.ranked_tails(ranks[0])) is not None:
+                # Alone, a sensor's bits cannot be told from the signal that it hears.
+                counts[0].assume(tails, part.stop - at)
             starts.setdefault(rule, at)
             at = part.stop
         return [

@@ -86,6 +86,13 @@ class Plan:
         with_events = bool(fit and fit.estimated) and detector_of(self.settings).brief_signals
         return Frequencies(tails, measured.windows, self.hold, with_events)
 
+    def ranked_tails(self, rank: int) -> Floats | None:
+        """How often ranks pass this node's edges, if it goes on measuring its noise."""
+        sender, measured = self.senders[rank], self.members[rank].measured
+        if not (measured and measured.growing) or sender.bit_error_rate:
+            return None
+        return np.asarray(1 - (1 - sender.law.noise_above(np.array(sender.edges))) ** self.hold)
+
     def rule_from(self, ranks: Ranks, counts: Sequence[Frequencies]) -> FieldRule:
         parts = []
         for rank, frequencies in zip(ranks, counts, strict=True):

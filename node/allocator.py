@@ -54,7 +54,9 @@ class Allocator:
             return None
         scores, edges = sender.law.sample, np.array(sender.edges)
         tails = (tuple(measured_tails(scores, edges, hold).tolist()) for hold in (1, self._hold))
-        return MeasuredLaw(max(len(scores) - self._hold + 1, 0), *tails)
+        recording = self.config.sensor.recording
+        growing = bool(recording and recording.live)
+        return MeasuredLaw(max(len(scores) - self._hold + 1, 0), next(tails), next(tails), growing)
 
     def announcement(
         self, settled: Settled, incarnation: int, seconds: float, origin: float | None

@@ -19,7 +19,7 @@ from sensemble.settings import FUSION_NAME, Sensor, Settings
 
 _GAIN, _CHANNEL_NOISE, _BITS = 1.0, 0.1, 2
 _SNR_DB = 3.0
-# A window should hold enough samples for a steady energy, and a record enough windows to learn from.
+# A window needs enough samples for a steady energy, and a record enough windows to learn from.
 _WINDOW_SAMPLES, _FEWEST_SAMPLES, _WINDOWS, _FEWEST_WINDOWS = 25, 4, 2_000, 300
 # Local earthquakes stand out most in this band, and cross a local network in about this long.
 _SEISMIC_BAND, _SEISMIC_SPREAD = (2.0, 15.0), 3.0
@@ -40,9 +40,8 @@ def scenario_text(
     window = _window_seconds(sensors, seismic)
     detector, reason = _detector(sensors, given, window, seismic)
     names = _names(sensors)
-    say(
-        f"{len(sensors)} sensor{'s' * (len(sensors) > 1)}: {', '.join(names[:12])}{', ...' * (len(names) > 12)}"
-    )
+    shown = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
+    say(f"{len(names)} sensor{'s' * (len(names) > 1)}: {shown}")
     say(f'detector = "{detector}" in windows of {window:g} s, because {reason}')
     network = _network_keys(sensors, detector, window, seismic)
     lines = ["# Written by `sensemble init`. Run it with: sensemble run THIS_FILE --out results"]
@@ -70,7 +69,7 @@ def _network_keys(
     # A measured law knows no rate below one in its windows, and each sensor multiplies that.
     events = 0.1 if detector == "energy" or count > 2 else 0.5 if count == 2 else 5
     target = min(_rounded((1.0 if seismic and count > 1 else events) / windows), 0.05)
-    hourly = target * 3_600 / window
+    hourly = float(f"{target * 3_600 / window:.2g}")
     cost = cost_of_bits(_BITS, _GAIN, _CHANNEL_NOISE)
     yield _Key(
         "detector", detector, '"onset" finds arrivals, "energy" loud stretches, "level" high values'
@@ -81,7 +80,7 @@ def _network_keys(
     yield _Key(
         "false_alarm",
         max(target, 1e-12),
-        f"per window: {hourly:.2g} chance events an hour, {target * windows:.2g} in these files",
+        f"per window: {hourly:,.10g} chance events an hour, {target * windows:.2g} in these files",
     )
     if count > 1:
         spread = max(_SEISMIC_SPREAD, 2 * window) if seismic else 2 * window
@@ -157,11 +156,9 @@ def _detector(
 
 
 def _names(sensors: Sequence[Found]) -> list[str]:
-    stems = [sensor.name for sensor in sensors]
     names: list[str] = []
     for sensor in sensors:
-        whole = sensor.paths[0].stem if stems.count(sensor.name) > 1 else sensor.name
-        name = stem = "".join(c for c in whole if c.isprintable()).strip()[:56] or "sensor"
+        name = stem = "".join(c for c in sensor.name if c.isprintable()).strip()[:56] or "sensor"
         while name in (FUSION_NAME, *names):
             name = f"{stem}-{len(names) + 1}" if name == stem else name + "+"
         names.append(name)

@@ -87,9 +87,8 @@ def _in_folder(folder: Path, given: dict[str, Any], say: Callable[[str], None]) 
         say(f"left out {len(refused) - 8:,} more files that cannot be read")
     for name, files in by_format.items():
         if files is not chosen:
-            say(
-                f"left out {len(files):,} {name} files, such as {files[0].paths[0]}; to use them, name them"
-            )
+            example = files[0].paths[0]
+            say(f"left out {len(files):,} {name} files, such as {example}; to use them, name them")
     return chosen
 
 
@@ -124,7 +123,7 @@ def _opened(path: Path, given: dict[str, Any], channel: int | str = 0) -> Found:
     ) as stream:
         start = stream.start if stream.absolute else None
         seconds = _samples(stream) / stream.sample_rate
-    name = path.name.partition(".")[0] or path.name
+    name = path.stem
     return Found(
         name, (path,), None, stream.sample_rate, stream.is_complex, start, seconds, stream.metadata
     )
@@ -176,9 +175,7 @@ def _recorders(files: Sequence[Found], say: Callable[[str], None]) -> list[Found
         names = [f"{only.name}-{c}" if c.isdigit() or not c else c for c in channels]
         return [replace(only, name=name, channel=number) for number, name in enumerate(names)]
     if several := [sensor for sensor in sensors if len(sensor.metadata.channels) > 1]:
-        say(
-            f"{several[0].paths[0]} has several channels; each sensor reads its first, `channel = 0`"
-        )
+        say(f"{several[0].paths[0]} has several channels; each sensor reads its first")
     return [replace(sensor, channel=0) if sensor in several else sensor for sensor in sensors]
 
 

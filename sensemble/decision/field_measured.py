@@ -77,7 +77,7 @@ class Frequencies:
         self._weight = np.full(len(tails), float(windows))  # of what the node stated
         self._seen = np.zeros((1 + len(_RECENT), len(tails)))
         self._passed = np.zeros_like(self._seen)
-        self._fresh = np.zeros((2, len(tails) + 1), np.int64)  # by cell: in events, and in noise
+        self._fresh = np.zeros((2, len(tails) + 1))  # by cell: in events, and in noise
         self._all_so_far = np.zeros_like(self._fresh)
         self.tails = self._estimate()
 
@@ -85,13 +85,17 @@ class Frequencies:
         size = self._fresh.shape[1]
         self._fresh += np.bincount(cells + size * noise, minlength=2 * size).reshape(2, size)
 
+    def assume(self, tails: Floats, windows: int) -> None:
+        """Count windows that the node has ranked, as if each edge had just its share of them."""
+        self._fresh[1] += windows * masses_of(tails)
+
     def settle(self) -> bool:
         """Take in what was counted. Return whether `tails` has changed."""
         if not self._fresh.any():
             return False
         if self._all_so_far.sum() < self._stated_windows:
             self._all_so_far += self._fresh
-        windows, spans = int(self._fresh[1].sum()), np.empty_like(self._seen)
+        windows, spans = round(self._fresh[1].sum()), np.empty_like(self._seen)
         spans[0] = np.maximum(_PASSES * self._hold / self.tails, _SHORTEST_COUNT)
         spans[1:] = self._hold * np.array(_RECENT)[:, None]
         known = self._seen.copy()
@@ -152,5 +156,5 @@ def measured_rule(parts: Sequence[Scored], settings: Settings, hold: int) -> Fie
     return total.rule(total.law.point(index), hold)
 
 
-def _passes(counts: NDArray[np.int64]) -> Floats:
+def _passes(counts: Floats) -> Floats:
     return np.asarray(np.cumsum(counts[:0:-1])[::-1], float)
