@@ -1,15 +1,20 @@
-"""False alarms of the noise fit: python -m benchmarks.false_alarms [DATA].
+"""False alarms on real noise: python -m benchmarks.false_alarms [DATA].
 
 On generated noise, and with DATA also on the recordings in DATA/seismic and DATA/radio.
 """
 
+import contextlib
+import os
+import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from scipy import signal, special
 
+import sensemble
 from sensemble.detectors.quiet import Fitter
 from sensemble.detectors.trend import energies_of, without_trend
 from sensemble.node.sensing.recorded import RecordedSource
@@ -46,6 +51,45 @@ def generated_false_alarms() -> Iterator[tuple[str, ...]]:
         yield name, *(f"{ratio:.1f}×" for ratio in ratios)
 
 
+def network_false_alarms() -> Iterator[tuple[str, ...]]:
+    """Alarms of four `onset` sensors over those that the target allows, from files and pipes."""
+    rng, windows, length = np.random.default_rng(0), 100_000, 20
+    shape = (4, windows * length)
+    level = signal.lfilter([0.05], [1, -0.995], rng.standard_normal((4, windows)))
+    noises = {
+        "heavy-tailed": rng.standard_t(2.5, shape),
+        "impulsive": rng.standard_normal(shape) * np.where(rng.random(shape) < 1e-3, 40, 1),
+        "drifting": rng.standard_normal(shape) * np.repeat(np.exp(level), length, axis=1),
+    }
+    cases = [(target, live) for live in (False, True) for target in TARGETS]
+    yield "noise", *(f"{target:g} from {'pipes' if live else 'files'}" for target, live in cases)
+    for name, samples in noises.items():
+        yield name, *(f"{_alarm_rate(samples, length, t, live) / t:.2f}×" for t, live in cases)
+
+
+def _alarm_rate(samples: np.ndarray, rate: int, target: float, live: bool) -> float:
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as writers:
+        nodes = []
+        for number, values in enumerate(samples):
+            path = Path(folder, f"{number}.f32")
+            values.astype("<f4").tofile(path)
+            if live:
+                file, path = path, path.with_suffix(".pipe")
+                os.mkfifo(path)
+                command = ["sh", "-c", 'exec cat "$0" > "$1"', file, path]
+                writers.callback(writers.enter_context(subprocess.Popen(command)).kill)
+            nodes.append({"name": f"s{number}", "recording": str(path)})
+        scenario = sensemble.build_scenario(
+            power_budget=1.5 * len(nodes),
+            false_alarm=target,
+            window_seconds=1,
+            detector="onset",
+            defaults={"snr_db": 3, "format": "f32", "sample_rate": rate, "calibrate_seconds": 50},
+            node=nodes,
+        )
+        return float(np.nanmean(sensemble.run(scenario).decisions["decision"]))
+
+
 def recorded_false_alarms(data: Path) -> Iterator[tuple[str, ...]]:
     """Held-out alarms in each file's quiet stretch."""
     cases = [(path, 1.0, (90.0, 172.0), (10.0, 20.0)) for path in data.glob("seismic/UH*.csv")]
@@ -65,5 +109,9 @@ def recorded_false_alarms(data: Path) -> Iterator[tuple[str, ...]]:
 
 
 if __name__ == "__main__":
-    tables = [*(recorded_false_alarms(Path(f)) for f in sys.argv[1:]), generated_false_alarms()]
+    tables = [
+        *(recorded_false_alarms(Path(f)) for f in sys.argv[1:]),
+        generated_false_alarms(),
+        network_false_alarms(),
+    ]
     print("\n\n".join("\n".join(f"| {' | '.join(row)} |" for row in table) for table in tables))

@@ -1,6 +1,7 @@
 """Alarms merged into events, each with the sensors that fired and how likely it is by chance."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
@@ -23,15 +24,15 @@ _LEAST_CHANCE, _GRID_NOISE = 1e-300, 1e-14
 
 
 class Heard(NamedTuple):
-    """By rank, the first window in which each sensor fired, and in which it heard anything."""
+    """By rank, the first window in which each sensor heard anything, fired, and was at its top."""
 
-    fired: dict[int, int]
-    faint: dict[int, int]
-    fewest: int = 1  # that could raise an alarm at the time
+    firsts: Sequence[dict[int, int]]
+    fewest: int = 1  # sensors that could raise an alarm at the time
 
     def raisers(self, least: int) -> dict[int, int]:
         """A weak event can be the sum of many sensors, too few of them loud enough to fire."""
-        return self.fired if len(self.fired) >= least else self.faint | self.fired
+        faint, fired, top = self.firsts
+        return (fired if len(fired) >= least else faint | fired) | top
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,18 +80,18 @@ class EventFinder:
     def __init__(self, settings: Settings) -> None:
         self._gap, self._least, self._hold = settings.merge_gap, settings.min_sensors or 1, 1
         self.open = _NONE  # the one that a later alarm could still extend, if any
-        # By rank, the windows in which it fired and in which it heard anything, while they matter.
-        self._recent: tuple[dict[int, Windows], dict[int, Windows]] = {}, {}
+        # For each level of `Heard`, each sensor's windows at it, for as long as they matter.
+        self._recent: list[dict[int, Windows]] = [{}, {}, {}]
 
     def saved(self) -> dict[str, Any]:
         """As JSON, for a finder that is to carry on after a restart."""
         state = {name: getattr(self.open, name).tolist() for name in _COLUMNS}
         state["chance"] = [None if math.isnan(chance) else chance for chance in state["chance"]]
-        heard = [[[*h.fired.items()], [*h.faint.items()], h.fewest] for h in self.open.heard or ()]
+        heard = [[[[*d.items()] for d in h.firsts], h.fewest] for h in self.open.heard or ()]
         return state | {"heard": heard}
 
     def restore(self, saved: dict[str, Any]) -> None:
-        heard = [Heard(dict(fired), dict(faint), fewest) for fired, faint, fewest in saved["heard"]]
+        heard = [Heard([*map(dict, firsts)], fewest) for firsts, fewest in saved["heard"]]
         self.open = replace(_events(saved), heard=heard or None)
 
     def add(self, decisions: Decisions) -> Events:
@@ -129,7 +130,8 @@ class EventFinder:
         faint = [1] * len(firing)
         if isinstance(rule, FieldRule) and rule.least > 1:
             faint = [int((votes > 0).argmax()) for votes in rule.votes]
-        for recent, lowest in zip(self._recent, (firing, faint), strict=True):
+        top = [len(part.quantizer.edges) for part in rule.contributions]
+        for recent, lowest in zip(self._recent, (faint, firing, top), strict=True):
             for rank, cells, cell in zip(decisions.reporters, decisions.cells, lowest, strict=True):
                 old = recent.get(rank, _NONE.first)
                 old = old[old >= decisions.first - self._hold - self._gap]
@@ -150,12 +152,12 @@ class EventFinder:
         return replace(events, dated=np.array(dated), heard=everyone)
 
     def _heard(self, since: Windows, until: Windows) -> list[Heard]:
-        found = [Heard({}, {}) for _ in since]
+        found = [Heard([{}, {}, {}]) for _ in since]
         for kind, recent in enumerate(self._recent):
             for rank, windows in recent.items():
                 first = np.append(windows, np.iinfo(np.int64).max)[np.searchsorted(windows, since)]
                 for event in np.flatnonzero(first <= until).tolist():
-                    (found[event].fired, found[event].faint)[kind][rank] = int(first[event])
+                    found[event].firsts[kind][rank] = int(first[event])
         return found
 
     def _completed(self, fresh: Events, stop: int) -> Events:
@@ -173,7 +175,7 @@ class EventFinder:
         starts = np.flatnonzero(np.append(True, apart))
         heard = None
         if old.heard or fresh.heard:
-            each = [h for e in (old, fresh) for h in e.heard or [Heard({}, {})] * len(e)]
+            each = [h for e in (old, fresh) for h in e.heard or [Heard([{}, {}, {}])] * len(e)]
             heard = [_earliest(each[a:b]) for a, b in pairwise([*starts.tolist(), len(each)])]
         return Events(
             first[starts],
@@ -187,9 +189,9 @@ class EventFinder:
 
 
 def _earliest(parts: list[Heard]) -> Heard:
-    fired = {rank: window for part in reversed(parts) for rank, window in part.fired.items()}
-    faint = {rank: window for part in reversed(parts) for rank, window in part.faint.items()}
-    return Heard(fired, faint, parts[0].fewest)
+    levels = zip(*(part.firsts for part in reversed(parts)), strict=True)
+    firsts = [{r: w for each in level for r, w in each.items()} for level in levels]
+    return Heard(firsts, parts[0].fewest)
 
 
 def _chances(rule: Rule, peaks: Floats) -> Floats:

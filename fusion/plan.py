@@ -13,6 +13,7 @@ from sensemble.decision.rule import Rule
 from sensemble.detectors.base import detector_of
 from sensemble.errors import InputError
 from sensemble.fusion.config import FusionConfig
+from sensemble.laws import Floats
 from sensemble.protocol.messages import Announcement
 from sensemble.schemes.base import Transmitter, scheme_of
 

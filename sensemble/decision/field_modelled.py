@@ -80,7 +80,8 @@ def quorate_edges(law: Law, edges: Floats, settings: Settings, nodes: int, hold:
 def _best_rule(transmitters: tuple[Transmitter, ...], settings: Settings, hold: int) -> FieldRule:
     sums = _sums(transmitters, settings, hold, [0.0])
     choice = _chosen(sums, settings)
-    settled = choice.quorate and _misses(choice) < _CERTAIN_MISS**2
+    tightest = choice.point.false_alarm <= _TIGHTER[0] * settings.false_alarm
+    settled = choice.quorate and tightest and _misses(choice) < _CERTAIN_MISS
     if not settled and all(map(scheme_of(settings).trims, transmitters)):
         few = sum(each.bits for each in transmitters) <= _MOST_TRIMMED_BITS
         sums += _sums(transmitters, settings, hold, _quorum_trims(transmitters, settings, hold))

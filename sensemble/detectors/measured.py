@@ -99,13 +99,6 @@ class Reference:
         scores[far] = np.maximum(scores[far], 1e-3 * scores[far] - math.log(_RARE))
         return np.asarray(np.minimum(scores, 500.0))
 
-    def outside(self, values: Floats) -> Mask:
-        """Judged from the lower half alone, since signal may fill much of the upper."""
-        if len(self._ordered) < _FEWEST_FOR_TAIL:
-            return np.zeros(len(values), bool)
-        middle = self._above(0.5)
-        return np.asarray(np.abs(values - middle) > _FENCE * (middle - self._above(0.84)))
-
     def _above(self, tail: float) -> float:
         return float(self._ordered[round((1 - tail) * (len(self._ordered) - 1))])
 
@@ -148,12 +141,30 @@ class _Ranking:
         self._reference = Reference(np.concatenate((values, fresh))[-self._kept :])
 
 
+def _outside(values: Floats, noise: Floats) -> Mask:
+    """Judged from the noise's lower half, which no signal widens, and from its rounding."""
+    if len(noise) < _FEWEST_FOR_TAIL:
+        return np.zeros(len(values), bool)
+    low, middle = np.quantile(noise, (0.16, 0.5))
+    steps = np.diff(np.unique(noise))
+    deviation = max(middle - low, steps.min() / 2 if len(steps) else 0.0)
+    return np.asarray(np.abs(values - middle) > _FENCE * deviation)
+
+
+def _without_events(values: Floats) -> Floats:
+    """Less the runs that stand far from the noise, which is grown up from the quieter half."""
+    outside = values > np.median(values) if len(values) else np.zeros(0, bool)
+    for _ in range(4):
+        outside = _outside(values, values[~outside])
+    return np.asarray(values[~lasting(outside)])
+
+
 def _without_jumps(recent: Floats, fresh: Floats) -> Floats:
     """Less the runs that leap away from the windows just before. A slow drift is noise."""
     kept = []
     for part in np.array_split(fresh, -(-len(fresh) // (_RECENT // 2))):
         # A run at either end may be part of a longer one.
-        outside = np.pad(Reference(recent).outside(part), 2, constant_values=True)
+        outside = np.pad(_outside(part, recent), 2, constant_values=True)
         kept.append(part[~lasting(outside)[2:-2]])
         recent = np.concatenate((recent, kept[-1]))[-_RECENT:]
     return np.concatenate(kept)
@@ -181,7 +192,7 @@ class MeasuredDetector(Detector):
         # A signal can keep an absolute statistic up for long, and must not be learnt as noise.
         seen, screened = len(values), relative is None
         if screened and noise.estimated:
-            values = values[~lasting(Reference(values).outside(values))]
+            values = _without_events(values)
             warnings += _left_out(seen - len(values), noise)
         if screened:
             warnings += _drift(values)
