@@ -25,7 +25,8 @@ from sensemble.tables.text import Warn, open_binary
 
 PROBE_BYTES = 24 * 512  # a whole number of samples of any width
 _PROBES = 7
-_CLEARLY_FEWER_BITS = 0.9  # in each byte
+_FEW_BITS = 4.5  # in each byte; any misreading wastes more
+_CLEARLY_FEWER_BITS = 0.9
 _SDRIQ = struct.Struct("<IQQIII")  # rate, centre, start, bits, padding, CRC of the rest
 
 
@@ -124,14 +125,14 @@ def likelier_format(pieces: Sequence[bytes], datatype: str) -> str | None:
     if not pieces:
         return None
 
-    def cost(datatype: str) -> float:
-        packing = packing_of(f"r{datatype[1:]}", 1, (0,))
-        return float(np.median([_bits_per_byte(piece, packing) for piece in pieces]))
+    def cost(piece: bytes, datatype: str) -> float:
+        return _bits_per_byte(piece, packing_of(f"r{datatype[1:]}", 1, (0,)))
 
-    stated = cost(datatype)
-    if stated < 2 or (datatype[1] == "f" and stated < math.inf):
+    stated, piece = sorted((cost(piece, datatype), piece) for piece in pieces)[len(pieces) // 2]
+    if stated < (math.inf if datatype[1] == "f" else _FEW_BITS):
         return None
-    costs = {name: cost(each) for name, each in RAW_FORMATS.items() if each[0] == datatype[0]}
+    kin = {name: each for name, each in RAW_FORMATS.items() if each[0] == datatype[0]}
+    costs = {name: cost(piece, each) for name, each in kin.items()}
     best = min(costs, key=lambda name: round(costs[name], 1))
     fewer = stated if datatype[1] == "f" else min(stated, 8) - _CLEARLY_FEWER_BITS
     return best if costs[best] < fewer else None
