@@ -31,6 +31,10 @@ class Backlog:
                 self._runs.append(run)
         self.high = block.first + len(block.statistics)
 
+    def shift(self, windows: int) -> None:
+        self._firsts = [first + windows for first in self._firsts]
+        self.low, self.high = self.low + windows, self.high + windows
+
     def discard_before(self, window: int) -> None:
         whole = max(bisect_right(self._firsts, window) - 1, 0)
         del self._firsts[:whole], self._runs[:whole]

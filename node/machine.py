@@ -1,24 +1,19 @@
 """A sensor node's state machine. Its states and transitions are in `states`."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 
 from sensemble.allocation.demand import Demand
 from sensemble.errors import RunError
 from sensemble.node.allocator import Allocator
 from sensemble.node.config import NodeConfig
 from sensemble.node.conversation import Conversation, Inconsistent, Settled
-from sensemble.node.sensing.requests import (
-    Answer,
-    Calibrate,
-    Exhausted,
-    Open,
-    Opened,
-    Read,
-    Request,
-)
+from sensemble.node.sensing.requests import Answer, Exhausted, Opened, Request
 from sensemble.node.sensing.simulated import simulated_calibration
-from sensemble.node.sensing.source import Calibration
+from sensemble.node.sensing.source import Calibration, Condition, StatisticBlock
+from sensemble.node.source_link import SourceLink
 from sensemble.node.states import Event, SourceState, State, after
 from sensemble.node.uplink import Uplink
 from sensemble.protocol.codec import Refused
@@ -36,8 +31,10 @@ from sensemble.protocol.messages import (
     Message,
 )
 
-# A live source needs this long, beyond its calibration, to load its filters and time its pipe.
-_PIPE_START_SECONDS = 6.0
+# A fault that comes and goes is mentioned at most this many times in this many seconds.
+_MOST_REPEATS, _REPEAT_SECONDS = 10, 3_600.0
+# No neighbour is this many epochs ahead, and joining it could leave no greater number to go on to.
+_FURTHEST_EPOCH = 2**40
 
 
 class NodeMachine(Machine[None]):
@@ -51,25 +48,25 @@ class NodeMachine(Machine[None]):
         # The fusion center may pause to work out a threshold, and nothing here hangs on it.
         self.liveness.contacts[FUSION] = Contact(3 * timeout)
         self.config = config
-        self.state, self.source_state = State.WAITING, SourceState.OPENING
+        self.state = State.WAITING
         self.announcement: Announcement | None = None  # its allocation, while it is settled
         self.failure: str | None = None
         self._conversation = Conversation(config, incarnation, Epoch(1, 0))
+        self._source = SourceLink(config.settings.lasting)
         self._uplink = Uplink(config, wall_clock)
-        self._start: float | None = None
-        self._origin: float | None = None
-        self._calibration: Calibration | None = None
-        self._resting = self._asking = self._may_read = False
-        self._heartbeat_at = self._tick_at = self._started_at = self._failed_at = now
+        self._resting = self._may_read = self._sensor_changed = self._said_reading = False
+        self._warnings: Counter[str] = Counter()
+        self._heartbeat_at = self._tick_at = self._started_at = self._warnings_since = now
         self._gives_up_at = math.inf if config.patience is None else now + config.patience
-        if recording := config.sensor.recording:
-            self._overdue_at = now + recording.calibrate_seconds + _PIPE_START_SECONDS
-        else:
+        self._stops_at = math.inf
+        if config.settings.lasting and config.patience is None:
+            self._stop_waiting(now)
+        if config.sensor.recording is None:
             self.sensed(Opened(None))
-            self._learn_origin(None)
+            if self._source.state is SourceState.OPEN:
+                self._source.learn_origin(None)
             self.sensed(simulated_calibration(config.sensor, config.settings))
-            # This designs the quantizers now, so that no neighbour waits for that.
-            self._demand()
+            self._demand()  # designs the quantizers now, so that no neighbour waits for that
 
     def handle(self, sender: int, message: Message, now: float) -> None:
         match message:
@@ -87,6 +84,9 @@ class NodeMachine(Machine[None]):
     def advance(self, now: float) -> None:
         if now >= self._tick_at:
             self._tick(now)
+        if self._sensor_changed:
+            self._sensor_changed = False
+            self._restart(now)
         if self.state is State.WAITING:
             self._begin_gossip(now)
         if self.state is State.ALLOCATING or self.state is State.SETTLED:
@@ -98,38 +98,53 @@ class NodeMachine(Machine[None]):
 
     def next_request(self) -> Request | None:
         """What to ask of the source. The driver passes the answer to `sensed` when it has it."""
-        request: Request | None = None
-        if self._asking or self.stopped:
+        if self._source.asking or self.stopped:
             return None
-        if self.source_state is SourceState.OPENING:
-            request = Open()
-        elif self.source_state is SourceState.CALIBRATING:
-            request = Calibrate(self._origin)
-        elif self._may_read:
-            self._may_read, first = False, self._uplink.to_read()
-            request = None if first is None else Read(first)
-        self._asking = request is not None
-        return request
+        first = self._uplink.to_read() if self._may_read else None
+        self._may_read = False
+        return self._source.request(first)
 
     def sensed(self, answer: Answer) -> None:
-        self._asking = False
-        match answer:
-            case Opened(start):
-                self.source_state, self._start = after(self.source_state, Event.OPENED), start
-            case Calibration():
-                self.source_state = after(self.source_state, Event.CALIBRATED)
-                self._calibration = answer
-                self._uplink.calibrated(answer, self._origin)
-            case Exhausted():
-                self.source_state = after(self.source_state, Event.EXHAUSTED)
-                self._uplink.store(None)
-            case _:
-                self._uplink.store(answer)
+        source, name = self._source, self.config.sensor.name
+        before = source.calibration, source.origin
+        source.take(answer)
+        if isinstance(answer, StatisticBlock):
+            self._uplink.store(answer)
+        elif isinstance(answer, Exhausted) and not self.config.settings.lasting:
+            self._uplink.store(None)
+        elif isinstance(answer, Calibration | Condition) and source.calibration:
+            self._uplink.source_is(source.calibration, source.origin, source.health)
+            if before[0] and before != (source.calibration, source.origin):
+                self._sensor_changed = True
+                self._announce(None)
+        if isinstance(answer, Opened | Condition) and answer.reading and not self._said_reading:
+            self._said_reading = True
+            self.notes.append(
+                Note(f"{name} reads {answer.reading}", node=name, reading=answer.reading)
+            )
 
     def warn(self, text: str) -> None:
         """A warning from the source, for this node's user and the fusion center's."""
-        self.notes.append(Note(text, warning=True))
-        self._uplink.notify(text)
+        self._warnings[text] += 1
+        if self._warnings[text] <= _MOST_REPEATS:
+            self.notes.append(Note(text, warning=True))
+            self._uplink.notify(text)
+
+    def reconfigure(self, config: NodeConfig, now: float) -> None:
+        """Take up a changed deployment. Raises RunError if that takes a restart."""
+        if changed := self.config.needing_restart(config):
+            raise RunError(f"the update changes {', '.join(changed)}; the node must restart")
+        config = replace(config, patience=self.config.patience, secret=self.config.secret)
+        if config != self.config:
+            for rank in self.config.neighbours.keys() - config.neighbours.keys():
+                self.liveness.remove(rank)
+            for rank in config.neighbours.keys() - self.config.neighbours.keys():
+                self.liveness.add(rank)
+            self.config = config
+            self.notes.append(Note(f"took up an update: the network has {config.nodes} nodes"))
+            self._restart(now)
+            # A new neighbour may not have started yet. When it does, that is one more epoch.
+            self._gives_up_at = self._heartbeat_at = self._tick_at = now
 
     def _on_gossip(self, neighbour: int, gossip: Gossip, now: float) -> None:
         contact, epoch = self.liveness.contacts[neighbour], (gossip.number, gossip.period)
@@ -137,11 +152,13 @@ class NodeMachine(Machine[None]):
         if not contact.up or gossip.incarnation != contact.incarnation or epoch < mine:
             raise Refused("stale")
         if epoch != mine:
+            self._check_epoch(gossip.number)
             self._join(Epoch(*epoch), now)
         self._conversation.accept(neighbour, gossip)
         self.liveness.touch(neighbour, now)
 
     def _on_hello(self, neighbour: int, hello: Hello, now: float) -> None:
+        self._check_epoch(hello.epoch.number)
         contact = self.liveness.contacts[neighbour]
         expected = not contact.ever_up and self.state is State.WAITING
         change = self.liveness.hear(neighbour, hello.pulse, now)
@@ -156,9 +173,14 @@ class NodeMachine(Machine[None]):
             self._greet(neighbour)
         self._tick_at = min(self._tick_at, now + self.config.settings.timeout)
 
+    def _check_epoch(self, number: int) -> None:
+        if number > self._conversation.epoch.number + _FURTHEST_EPOCH:
+            raise Refused("malformed")
+
     def _on_beat(self, beat: Beat, now: float) -> None:
         change = self.liveness.hear(FUSION, beat.pulse, now)
         self._uplink.on_beat(beat, change.answer, now)
+        self._source.recalibrate(beat.recalibrate)
         if beat.running:
             self._stop_waiting(now)
         if beat.resting != self._resting:
@@ -179,10 +201,9 @@ class NodeMachine(Machine[None]):
             self._uplink.owe_status()
             for neighbour in self.config.neighbours:
                 self._greet(neighbour)
-            self._mention_silence(now)
-            if self.failure:
-                self.outbox.append((FUSION, Failure(self.failure)))
-                self.stopped |= now > self._failed_at + 2 * self.config.settings.timeout
+            self._stop_if_due(now)
+            if now > self._warnings_since + _REPEAT_SECONDS:
+                self._warnings, self._warnings_since = Counter(), now
         self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
     def _greet(self, neighbour: int) -> None:
@@ -198,13 +219,16 @@ class NodeMachine(Machine[None]):
         )
         self.outbox += [(FUSION, message) for message in messages]
 
-    def _mention_silence(self, now: float) -> None:
-        recording = self.config.sensor.recording
-        opening = self.source_state is SourceState.OPENING
-        if recording and recording.live and opening and now >= self._overdue_at:
-            self._overdue_at = math.inf
-            pipe = "standard input" if recording.path == "-" else recording.path
-            self.warn(f"too few samples have come from {pipe} to calibrate on; the network waits")
+    def _stop_if_due(self, now: float) -> None:
+        timeout = self.config.settings.timeout
+        if self.state is State.FAILED and self.failure:
+            self.outbox.append((FUSION, Failure(self.failure)))
+            self._stops_at = min(self._stops_at, now + 2 * timeout)
+        elif self.config.settings.lasting and self._source.state is SourceState.ENDED:
+            # Only a supervisor can give it samples again. The network goes on meanwhile.
+            self.failure = "its samples have ended, and a lasting network has no end"
+            self._stops_at = min(self._stops_at, now + timeout * (not self._uplink.delivered))
+        self.stopped |= now >= self._stops_at
 
     def _link_changed(self, neighbour: int, now: float) -> None:
         up = self.liveness.contacts[neighbour].up
@@ -230,10 +254,10 @@ class NodeMachine(Machine[None]):
     def _begin_gossip(self, now: float) -> None:
         contacts, neighbours = self.liveness.contacts, self.config.neighbours
         everyone = all(contacts[neighbour].ever_up for neighbour in neighbours)
-        if self.source_state is not SourceState.OPENING and (everyone or now >= self._gives_up_at):
+        if self._source.state is not SourceState.OPENING and (everyone or now >= self._gives_up_at):
             self.state, self._started_at = after(self.state, Event.READY), now
             linked = [n for n in neighbours if contacts[n].up]
-            self.outbox += self._conversation.start(linked, self._start, self._demand, now)
+            self.outbox += self._conversation.start(linked, self._source.start, self._demand, now)
 
     def _gossip(self, now: float) -> None:
         conversation = self._conversation
@@ -245,29 +269,33 @@ class NodeMachine(Machine[None]):
             self._restart(now)
         except RunError as error:
             self.state = after(self.state, Event.SOLVER_FAILED)
-            self.failure, self._failed_at = str(error), now
+            self.failure = str(error)
             self.outbox.append((FUSION, Failure(self.failure)))
         else:
-            if self.source_state is SourceState.OPEN and conversation.origin_known:
-                self._learn_origin(conversation.origin)
+            if self._source.state is SourceState.OPEN and conversation.origin_known:
+                self._source.learn_origin(conversation.origin)
             if conversation.settled and self.state is State.ALLOCATING:
                 self._settle(conversation.settled, now)
 
     def _allocator(self) -> Allocator | None:
-        period = self._conversation.epoch.period
-        return self._calibration and Allocator(
-            self.config, self._calibration, period, self._resting
-        )
+        calibration, period = self._source.calibration, self._conversation.epoch.period
+        return Allocator(self.config, calibration, period, self._resting) if calibration else None
 
     def _demand(self) -> Demand | None:
         allocator = self._allocator()
         return allocator.demand() if allocator else None
 
     def _settle(self, settled: Settled, now: float) -> None:
-        if allocator := self._allocator():
+        # A run that may end would take a network with no samples at all for one that has ended.
+        nobody = self._source.state is SourceState.LEARNING and self._conversation.origin is None
+        if nobody and not self.config.settings.lasting:
+            self.state = after(self.state, Event.SOLVED)
+        elif allocator := self._allocator():
             self.state, group = after(self.state, Event.SOLVED), settled.agreement
             seconds = now - self._started_at
-            mine = allocator.announcement(settled, self.liveness.incarnation, seconds, self._origin)
+            mine = allocator.announcement(
+                settled, self.liveness.incarnation, seconds, self._source.origin
+            )
             self._announce(mine)
             self.notes.append(
                 Note(
@@ -275,9 +303,6 @@ class NodeMachine(Machine[None]):
                     f"nodes in {group.rounds} rounds: power {mine.power:.4g}, bits {mine.bits}"
                 )
             )
-
-    def _learn_origin(self, origin: float | None) -> None:
-        self.source_state, self._origin = after(self.source_state, Event.ORIGIN_KNOWN), origin
 
     def _announce(self, announcement: Announcement | None) -> None:
         self.announcement = announcement

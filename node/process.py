@@ -15,6 +15,8 @@ from sensemble.protocol.machine import Note, Output
 from sensemble.protocol.transport.driver import Driver, new_incarnation
 from sensemble.protocol.transport.endpoint import Endpoint
 
+_UPDATE_SECONDS = 1.0
+
 
 class _SensorThread:
     """Runs the source beside the main loop, so a slow file or silent pipe stops no heartbeat."""
@@ -59,8 +61,13 @@ def run_node(
     server: socket.socket,
     say: Callable[[Note], None],
     stop_descriptors: Iterable[int],
+    updates: Callable[[], tuple[NodeConfig, Endpoint] | None] | None = None,
+    observe: Callable[[NodeMachine], None] = lambda machine: None,
 ) -> None:
-    """Run until the fusion center has finished, or a stop descriptor is readable."""
+    """Run until the fusion center has finished, or a stop descriptor is readable.
+
+    `updates` gives a changed deployment, or None. `observe` is called after each step.
+    """
     machine = NodeMachine(config, new_incarnation(), time.monotonic(), time.time)
     sensor = _SensorThread(machine)
 
@@ -69,9 +76,17 @@ def run_node(
             sensor.ask(request)
         for note in output.notes:
             say(note)
+        observe(machine)
+
+    def take_update() -> None:
+        if updates and (update := updates()):
+            machine.reconfigure(update[0], time.monotonic())
+            driver.set_peers(update[1])
 
     driver = Driver(machine, endpoint, server, config.settings.timeout, config.pace is not None)
     driver.watch(sensor.wakeup, sensor.deliver)
+    if updates:
+        driver.every(_UPDATE_SECONDS, take_update)
     driver.run(before_sending, stop_descriptors)
     if machine.failure:
         raise RunError(machine.failure)

@@ -4,7 +4,8 @@ A node is in two states at once. Its `State` is how far it has got with its neig
 in a link, a fade, a rest or a law starts a new epoch, and a node joins any greater epoch that it
 hears of; so an epoch that finishes had a fixed set of links, agreed at both ends. Its `SourceState`
 is how far it has got with its own sensor. The two meet twice: gossip starts once the source is
-open, and the gossip gives the source the time 0 that it needs to calibrate.
+open, and the gossip gives the source the time 0 that it needs to calibrate. In a lasting network
+each source keeps its own time 0, and the fusion center's is applied to its windows afterwards.
 
 A node serves the fusion center's grants in every state. An event that a state does not list is a
 bug, and raises KeyError.
@@ -26,6 +27,7 @@ class SourceState(Enum):
     OPEN = auto()  # it waits to learn time 0
     CALIBRATING = auto()
     READING = auto()
+    LEARNING = auto()  # a live source has no law for now: the node relays gossip, and bids nothing
     ENDED = auto()
 
 
@@ -37,6 +39,7 @@ class Event(Enum):
     OPENED = auto()
     ORIGIN_KNOWN = auto()
     CALIBRATED = auto()
+    LAW_PENDING = auto()  # its feeder is absent, its channel is flat, or it is deaf or loud
     EXHAUSTED = auto()
 
 
@@ -51,9 +54,21 @@ TRANSITIONS: dict[Enum, dict[Event, Enum]] = {
     State.FAILED: {Event.NEW_EPOCH: State.FAILED},
     SourceState.OPENING: {Event.OPENED: SourceState.OPEN},
     SourceState.OPEN: {Event.ORIGIN_KNOWN: SourceState.CALIBRATING},
-    SourceState.CALIBRATING: {Event.CALIBRATED: SourceState.READING},
-    SourceState.READING: {Event.EXHAUSTED: SourceState.ENDED},
-    SourceState.ENDED: {Event.EXHAUSTED: SourceState.ENDED},
+    SourceState.CALIBRATING: {
+        Event.CALIBRATED: SourceState.READING,
+        Event.LAW_PENDING: SourceState.LEARNING,
+    },
+    SourceState.READING: {
+        Event.CALIBRATED: SourceState.READING,
+        Event.LAW_PENDING: SourceState.LEARNING,
+        Event.EXHAUSTED: SourceState.ENDED,
+    },
+    SourceState.LEARNING: {
+        Event.CALIBRATED: SourceState.READING,
+        Event.LAW_PENDING: SourceState.LEARNING,
+        Event.EXHAUSTED: SourceState.ENDED,
+    },
+    SourceState.ENDED: {},
 }
 
 _Kind = TypeVar("_Kind", State, SourceState)

@@ -37,6 +37,7 @@ class WindowStore:
         seconds = 1.5 * heartbeat_interval(config.settings.timeout)
         self.lead = math.ceil(seconds / (self._pace or window_seconds)) + 1 if self.clocked else 0
         self.end = NEVER
+        self.waits = False  # its pipe is not live, so it is read only as fast as it is decided
         self._decided = self._oldest = 0
         self._started_at: float | None = None  # when window 0 began; None before the run does
 
@@ -48,14 +49,25 @@ class WindowStore:
 
     def store(self, block: StatisticBlock | None) -> None:
         if block is None:
-            self.end = self._backlog.high
+            self.end = max(self._backlog.high, 0)
             return
         if self._simulated and block.first != self._backlog.high:
             self._backlog = Backlog(block.first)
         self._backlog.store(block)
 
+    def shift(self, windows: int) -> None:
+        """Renumber what it holds, because time 0 or the clock has moved."""
+        self._backlog.shift(windows)
+        self._oldest = max(self._oldest + windows, 0) if self._oldest else 0
+        if self.end != NEVER:
+            self.end = max(self._backlog.high, 0)
+
+    def forget(self) -> None:
+        """Count all that it holds as missing."""
+        self._backlog = Backlog(self._backlog.high)
+
     def tidy(self, now: float) -> None:
-        if self.clocked:
+        if self.clocked and not self.waits:
             self._oldest = max(self._oldest, min(self._present(now) - self._capacity, self.end))
         # Some decided windows stay, for a fusion center that restarts with its last rows torn off.
         self._backlog.discard_before(max(self._oldest, self._decided - MAX_GRANT_WINDOWS))
@@ -72,7 +84,8 @@ class WindowStore:
         if self.end != NEVER:
             return None
         if self._live:
-            return backlog.high
+            full = self.waits and backlog.high >= self._decided + self._capacity
+            return None if full else backlog.high
         wanted = max(self._decided, self._oldest)
         if self._started_at is None or backlog.high >= wanted + self._capacity + self.lead:
             return None
@@ -125,7 +138,7 @@ class WindowStore:
 
     def _present(self, now: float) -> int:
         if self._live:
-            return self._backlog.high
+            return max(self._backlog.high, 0)
         if self._pace is None or self._started_at is None:
             return 0
         return min(math.floor((now - self._started_at) / self._pace + 1e-6), NEVER // 2)

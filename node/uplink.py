@@ -1,16 +1,19 @@
 """A node's dealings with the fusion center: its announcement, its status and its reports."""
 
 import math
+from collections import deque
 from collections.abc import Callable
+from itertools import islice
 
 from sensemble.node.config import NodeConfig
 from sensemble.node.reporter import Reporter
-from sensemble.node.sensing.source import Calibration, StatisticBlock
+from sensemble.node.sensing.source import Calibration, Health, StatisticBlock
 from sensemble.node.store import Availability, WindowStore
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.liveness import heartbeat_interval
-from sensemble.protocol.messages import Announcement, Beat, Grant, Message, Pulse, Status
+from sensemble.protocol.messages import NEVER, Announcement, Beat, Grant, Message, Pulse, Status
 
+# Of the warnings that the fusion center has yet to get, only the latest are kept.
 _MOST_NOTICES = 64
 
 
@@ -22,31 +25,50 @@ class Uplink:
         self.due_at = -math.inf
         self._reporter = Reporter(config.settings, config.sensor.name, config.seed)
         self._store: WindowStore | None = None
-        self._window_seconds = 1.0
+        self._calibration = Calibration(None, 1.0)
+        self._health: Health = "calibrating" if config.settings.lasting else "ok"
+        self._live = bool(config.sensor.recording and config.sensor.recording.live)
         self._origin: float | None = None
-        # Run window = source window + offset. It is not 0 only if this node learnt another time 0
-        # than the fusion center keeps, as when every node restarts during a live run.
+        # Run window = source window + offset. It is not 0 if the source has another time 0 than the
+        # fusion center: in a lasting network, or when every node restarts during a live run.
         self._offset = self._source_next = 0
         self._announcement: Announcement | None = None
         self._announced_at = -math.inf
         self._beat: Beat | None = None
+        self._beat_at = 0.0
         self._last_serial = 0
         self._told = Availability()
-        self._notices: list[str] = []
+        self._notices: deque[str] = deque(maxlen=_MOST_NOTICES)
+        self._notified = 0
+        self._aligned = False
         self._status_due = True
 
     def owe_status(self) -> None:
         self._status_due, self.due_at = True, -math.inf
 
-    def calibrated(self, calibration: Calibration, origin: float | None) -> None:
-        self._window_seconds, self._origin = calibration.window_seconds, origin
-        self._store = WindowStore(self._config, calibration.window_seconds)
-        self.due_at = -math.inf
+    @property
+    def delivered(self) -> bool:
+        """Whether every window that it has read has been decided."""
+        return self._beat is not None and self._beat.decided >= self._source_next + self._offset
+
+    def source_is(self, calibration: Calibration, origin: float | None, health: Health) -> None:
+        config = self._config
+        if self._store is None or calibration.window_seconds != self._calibration.window_seconds:
+            self._store, self._offset = WindowStore(config, calibration.window_seconds), 0
+        if self._calibration.law and calibration != self._calibration:
+            # A statistic and a quantizer must never come from different calibrations. The fusion
+            # center repeats the grants that are dropped here, and is told that they are missing.
+            self._store.forget()
+            self._reporter = Reporter(config.settings, config.sensor.name, config.seed)
+        self._calibration, self._origin, self._health = calibration, origin, health
+        self._store.waits = self._live and origin is None
+        self._follow()
+        self.owe_status()
 
     def notify(self, text: str) -> None:
-        if len(self._notices) < _MOST_NOTICES:
-            self._notices.append(text[:2_000].encode(errors="replace").decode())
-            self.owe_status()
+        self._notices.append(text[:2_000].encode(errors="replace").decode())
+        self._notified += 1
+        self.owe_status()
 
     def announce(self, announcement: Announcement | None) -> None:
         if announcement is not self._announcement:
@@ -62,9 +84,8 @@ class Uplink:
         self._beat, self._last_serial = beat, max(self._last_serial, beat.pulse.serial)
         self._status_due |= answer or beat.finished
         self.due_at = -math.inf
-        if self._store and beat.running:
-            self._align(beat.origin)
-            self._store.follow(beat.decided, beat.present, now)
+        self._beat_at = now
+        self._follow()
 
     def on_grant(self, grant: Grant) -> None:
         if self._beat is None or grant.incarnation != self._beat.pulse.incarnation:
@@ -76,13 +97,16 @@ class Uplink:
         first = self._store.to_read(self._reporter.owed) if self._store else None
         if first is None or self._config.sensor.recording is None:
             return first
-        return max(first - self._offset, self._source_next)
+        return self._source_next if self._live else max(first - self._offset, self._source_next)
 
     def store(self, block: StatisticBlock | None) -> None:
         self.due_at = -math.inf
         if block is not None:
-            self._source_next = block.first + len(block.statistics)
-            early = max(-block.first - self._offset, 0)
+            was_absent, self._source_next = self._absent, block.first + len(block.statistics)
+            if was_absent:
+                self._status_due = True
+                self._follow()
+            early = 0 if self._live else max(-block.first - self._offset, 0)
             block = StatisticBlock(block.first + self._offset + early, block.statistics[early:])
         if self._store and (block is None or len(block.statistics)):
             self._store.store(block)
@@ -97,7 +121,7 @@ class Uplink:
         if store is None:
             return messages + self._status(Availability(), holding, pulse, rejected)
         store.tidy(now)
-        available, step = store.availability(now), max(store.lead // 2, 1)
+        available, step = self._availability(store, now), max(store.lead // 2, 1)
         reports = self._reporter.reports(store, now)
         missing = any(report.payload is None for report in reports)
         moved = available.horizon - self._told.horizon >= step
@@ -118,11 +142,35 @@ class Uplink:
         interval = heartbeat_interval(self._config.settings.timeout)
         return unknown and now >= self._announced_at + 2 * interval
 
-    def _align(self, origin: float | None) -> None:
-        if origin is not None and self._origin is not None:
-            offset = round((self._origin - origin) / self._window_seconds)
-            if offset != self._offset:
-                self._offset, self._store = offset, WindowStore(self._config, self._window_seconds)
+    @property
+    def _absent(self) -> bool:
+        return self._calibration.pending and not self._source_next
+
+    def _availability(self, store: WindowStore, now: float) -> Availability:
+        if not self._absent:
+            return store.availability(now)
+        # A run that is meant to end does so without it, as without a flat sensor.
+        end = NEVER if self._config.settings.lasting else 0
+        return Availability(horizon=NEVER, gaps=((0, NEVER),), end=end)
+
+    def _follow(self) -> None:
+        """Number the windows as the fusion center does, and take in its progress."""
+        beat, store, lasting = self._beat, self._store, self._config.settings.lasting
+        if not (beat and beat.running and store) or self._absent:
+            return
+        seconds, offset = self._calibration.window_seconds, self._offset
+        if self._origin is not None and beat.origin is not None:
+            offset = round((self._origin - beat.origin) / seconds)
+        elif lasting and self._origin is not None:
+            return
+        elif lasting and not self._aligned:
+            offset = beat.decided  # windows that are only counted join the run where it is
+        if offset != self._offset and self._live:
+            store.shift(offset - self._offset)
+        elif offset != self._offset:
+            store = self._store = WindowStore(self._config, seconds)
+        self._offset, self._aligned = offset, True
+        store.follow(beat.decided, beat.present, self._beat_at)
 
     def _status(
         self, available: Availability, holding: tuple[int, ...], pulse: Pulse, rejected: int
@@ -130,7 +178,13 @@ class Uplink:
         if not self._status_due:
             return []
         self._status_due, self._told = False, available
-        recording, shown = self._config.sensor.recording, self._beat.notices if self._beat else 0
+        # A beat that was meant for an earlier life of this node counts that life's notices.
+        heard = (
+            self._beat.notices if self._beat and self._beat.pulse.heard == pulse.incarnation else 0
+        )
+        oldest = self._notified - len(self._notices)
+        skipped = max(heard - oldest, 0)
+        clocked = self._store and self._store.clocked and (self._source_next or not self._live)
         status = Status(
             pulse=pulse,
             allocation=self._announcement.agreement.id if self._announcement else None,
@@ -138,13 +192,14 @@ class Uplink:
             horizon=available.horizon,
             gaps=available.gaps,
             end=available.end,
-            present=available.present if self._store and self._store.clocked else None,
-            wall_time=self._clock() if recording and recording.live else None,
+            present=available.present if clocked else None,
+            wall_time=self._clock() if self._live else None,
             last_serial=self._last_serial,
             holding=holding,
             rejected=rejected,
-            notices=tuple(self._notices[shown : shown + 8]),
-            notices_before=shown,
+            notices=tuple(islice(self._notices, skipped, skipped + 8)),
+            notices_before=oldest + skipped,
             leaving=self._beat is not None and self._beat.finished,
+            health=self._health,
         )
         return [status]

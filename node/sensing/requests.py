@@ -4,7 +4,15 @@ from dataclasses import dataclass
 
 from sensemble.node.config import NodeConfig
 from sensemble.node.sensing.simulated import SimulatedSource
-from sensemble.node.sensing.source import Calibration, Source, StatisticBlock, Warn
+from sensemble.node.sensing.source import (
+    Calibration,
+    Condition,
+    Relearning,
+    Source,
+    StatisticBlock,
+    Warn,
+)
+from sensemble.recording import Reading
 
 
 @dataclass(frozen=True)
@@ -20,11 +28,13 @@ class Calibrate:
 @dataclass(frozen=True)
 class Read:
     first: int
+    relearn: bool = False  # a live source should first drop its law, and calibrate again
 
 
 @dataclass(frozen=True)
 class Opened:
     start: float | None
+    reading: Reading | None = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +43,7 @@ class Exhausted:
 
 
 Request = Open | Calibrate | Read
-Answer = Opened | Calibration | StatisticBlock | Exhausted
+Answer = Opened | Calibration | Condition | StatisticBlock | Exhausted
 
 
 def source_for(config: NodeConfig, warn: Warn) -> Source:
@@ -44,7 +54,7 @@ def source_for(config: NodeConfig, warn: Warn) -> Source:
     if recording.live:
         from sensemble.node.sensing.live import LiveSource
 
-        return LiveSource(config.sensor, config.settings, warn)
+        return LiveSource(config.sensor, config.settings, warn, config.patience)
     from sensemble.node.sensing.recorded import RecordedSource
 
     return RecordedSource(config.sensor, config.settings, warn)
@@ -53,8 +63,10 @@ def source_for(config: NodeConfig, warn: Warn) -> Source:
 def perform(source: Source, request: Request) -> Answer:
     match request:
         case Open():
-            return Opened(source.open())
+            return Opened(source.open(), getattr(source, "reading", None))
         case Calibrate(origin):
             return source.calibrate(origin)
-        case Read(first):
+        case Read(first, relearn):
+            if relearn and isinstance(source, Relearning):
+                source.relearn()
             return source.read(first) or Exhausted()

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 
+from sensemble.detectors.base import Windowing
 from sensemble.node.readers.stream import Chunk
 from sensemble.node.sensing.filters import Design
 from sensemble.node.sensing.meter import Gauge
 from sensemble.node.sensing.plan import Plan
 from sensemble.node.sensing.timeline import Timeline
+from sensemble.recording import Recording
+from sensemble.settings import Settings
 
 RATE, EPOCH = 1_000.0, 1_800_000_000
 
@@ -15,21 +18,18 @@ RATE, EPOCH = 1_000.0, 1_800_000_000
 def play(taken, burst, lateness):
     """Each window's error in time, and the warnings. Chunk i arrives `lateness(i)` s late."""
     warnings = []
-    plan = Plan(RATE, False, 1.0, RATE, 0, Design(), None)
-    timeline = Timeline(plan, Gauge(warnings.append), warnings.append)
+    plan = Plan(Windowing(RATE, False, 1.0, RATE, 0), Design(), Recording("-"), Settings(1.0, 0.1))
+    timeline = Timeline(plan, Gauge(warnings.append), warnings.append, calibrate_seconds=3.0)
     errors, now = {}, 0.0
     for number, at in enumerate(range(0, len(taken), burst)):
         # Unfiltered and with no offset removed, a window's energy is its mean time × RATE.
         chunk = Chunk(at, np.sqrt(taken[at : at + burst]))
         now = max(now, taken[at : at + burst][-1] + lateness(number))
-        timeline.arrived(chunk, EPOCH + now)
-        for windows in timeline.measure(chunk):
+        for windows in timeline.feed(chunk, EPOCH + now):
             if timeline.base is not None:
                 for window, energy in enumerate(windows.energies, windows.first):
                     begins = timeline.base + window - EPOCH
                     errors[begins] = energy / RATE - (begins + 0.5)
-        if timeline.base is None and at >= 3 * RATE:
-            timeline.anchor()
     return errors, warnings
 
 
@@ -70,3 +70,24 @@ def test_a_wrong_sample_rate_is_named():
     _, warnings = play(0.37 + np.arange(60_000) / (1.09 * RATE), 50, lambda _: 0.0)
     assert len(warnings) == 1
     assert "sample_rate may be too low" in warnings[0]
+
+
+@pytest.mark.parametrize("backlog", [4.0, 60.0])
+@pytest.mark.parametrize("arrives_within", [0.0, 0.5, 4.0])
+def test_a_backlog_at_the_start_is_dated_to_the_millisecond(backlog, arrives_within):
+    taken = 0.37 + np.arange(round((backlog + 20) * RATE)) / RATE
+
+    def lateness(chunk):
+        return max(backlog + (arrives_within / (backlog + arrives_within) - 1) * chunk * 0.05, 0)
+
+    errors, warnings = play(taken, 50, lateness)
+    assert set(range(4, round(backlog) + 20)) <= set(errors)
+    assert max(abs(error) for begins, error in errors.items() if begins >= 4) < 0.005
+    assert not warnings
+
+
+@pytest.mark.parametrize("speed", [2, 1_000])
+def test_a_pipe_that_never_stops_gaining_is_a_file(speed):
+    errors, warnings = play(np.arange(700_000) / RATE / speed, 500, lambda _: 0.0)
+    assert not errors
+    assert ["faster than real time" in text for text in warnings] == [True]
