@@ -1,11 +1,12 @@
 """What a run can honestly say of its own rule, and what its user should know is amiss."""
 
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from sensemble.channel import cost_of_bits
-from sensemble.decision.field import quorum
+from sensemble.decision.field import FieldRule, quorum
 from sensemble.decision.rule import Rule
 from sensemble.detectors.base import DOUBT
 from sensemble.fusion.plan import Plan
@@ -15,6 +16,10 @@ from sensemble.schemes.base import scheme_of
 _BLIND = 0.1
 _MOST_NAMED = 6
 
+_EXTRAPOLATED = (
+    "too little noise has been measured to confirm the target, so the threshold is extrapolated "
+    "to well above all of it. Measure more noise, add sensors, or raise false_alarm"
+)
 _MEASURED = (
     "the threshold rests on measured frequencies, so the target holds for any noise that is "
     "independent between sensors; noise that they share counts as signal"
@@ -34,13 +39,13 @@ class Assessment:
 
 def assess(plan: Plan, rule: Rule, notices: Mapping[str, Iterable[str]]) -> Assessment:
     """`rule` is the latest with every transmitter. `notices` are the nodes' warnings, by name."""
-    needed = quorum(rule)
+    needed, extrapolated = quorum(rule), isinstance(rule, FieldRule) and rule.extrapolated
     per_hour = plan.settings.false_alarm * 3_600 / plan.window_seconds if plan.real else None
     return Assessment(
         *(needed or (None, None)),
-        doubts=tuple(_doubts(notices)),
+        doubts=(*_doubts(notices), *[_EXTRAPOLATED] * extrapolated),
         predicts_detection=not plan.measured,
-        basis=_MEASURED if plan.measured else None,
+        basis=_MEASURED if plan.measured and not extrapolated else None,
         chance_events_per_hour=per_hour,
         warnings=tuple(_quorum_warnings(plan, rule, needed) or blindness(plan, rule)),
     )
@@ -75,9 +80,11 @@ def _quorum_warnings(plan: Plan, rule: Rule, needed: tuple[int, int] | None) -> 
         ]
     remedy = "Raise false_alarm" + ", or measure more noise" * plan.measured
     if plan.measured and awake and needed is None:
+        least = math.prod(float(part.term.masses[0, -1]) for part in rule.contributions)
         return [
-            f"no alarm is possible: even all the sensors at once fire by chance more often than "
-            f"the target of {target:g}, as far as their noise shows. {remedy}, or add sensors"
+            f"no alarm is possible: as far as the measured noise shows, every sensor fires at once "
+            f"in {least:.2g} of windows by chance, and the target is {target:g}. {remedy}, or add "
+            "sensors"
         ]
     if asked and needed and needed[1] > asked:
         return [

@@ -2,11 +2,20 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from sensemble.decision.field import FieldRule, held_masses, hold_of, masses_of, tails_of, votes_of
+from sensemble.decision.field import (
+    FieldRule,
+    held_masses,
+    hold_of,
+    masses_of,
+    quorum,
+    tails_of,
+    votes_of,
+)
 from sensemble.decision.field_measured import Frequencies, measured_rule, scored
 from sensemble.decision.field_modelled import rule_for
 from sensemble.decision.rule import Rule
@@ -92,14 +101,31 @@ class Plan:
         sender, measured = self.senders[rank], self.members[rank].measured
         if not (measured and measured.growing) or sender.bit_error_rate:
             return None
-        return np.asarray(1 - (1 - sender.law.noise_above(np.array(sender.edges))) ** self.hold)
+        return self._intended_tails(rank)
 
     def rule_from(self, ranks: Ranks, counts: Sequence[Frequencies]) -> FieldRule:
+        """Where too little noise is known for any alarm, top cells beyond all of it are trusted."""
+        rule = self._measured_rule(ranks, [each.tails for each in counts])
+        if quorum(rule) or not all(each.top_unseen for each in counts):
+            return rule
+        tails = [each.tails.copy() for each in counts]
+        for rank, each in zip(ranks, tails, strict=True):
+            each[-1] = min(
+                each[-1], self._intended_tails(rank)[-1] + self.senders[rank].bit_error_rate
+            )
+        trusting = self._measured_rule(ranks, tails)
+        return replace(trusting, extrapolated=True) if quorum(trusting) else rule
+
+    def _measured_rule(self, ranks: Ranks, tails: Sequence[Floats]) -> FieldRule:
         parts = []
-        for rank, frequencies in zip(ranks, counts, strict=True):
+        for rank, each in zip(ranks, tails, strict=True):
             law, edges = self.senders[rank].law, np.array(self.senders[rank].edges)
-            parts.append(scored(edges, frequencies.tails, votes_of(law.noise_above(edges))))
+            parts.append(scored(edges, each, votes_of(law.noise_above(edges))))
         return measured_rule(parts, self.settings, self.hold)
+
+    def _intended_tails(self, rank: int) -> Floats:
+        tails = self.senders[rank].law.noise_above(np.array(self.senders[rank].edges))
+        return np.asarray(np.clip(-np.expm1(self.hold * np.log1p(-tails)), 1e-200, 1.0))
 
     def _check_windows(self) -> None:
         names, first = self._config.names, next(iter(self.members))

@@ -72,6 +72,15 @@ def test_a_network_that_can_never_alarm_says_so():
     assert "no alarm is possible" in " ".join(sensemble.simulate(scenario).summary.warnings)
 
 
+def test_a_lone_sensor_with_little_noise_finds_a_strong_signal_and_promises_nothing():
+    levels = noise(9, 1, 1200, rate=1)
+    levels[0, 1000:1030] += 30
+    result = sensemble.simulate(network(levels, 1, {"quiet": [0, 900]}, detector="level"))
+    assert starts(result) == [1000]
+    assert result.summary.predicted.false_alarm is None
+    assert "extrapolated" in result.summary.doubts[0]
+
+
 def test_onset_finds_arrivals_in_a_coda_and_through_drift():
     t, arrivals = np.arange(3000 * RATE) / RATE, [700, 725, 2200]
     coda = sum((t >= at) * 30 * np.exp(-abs(t - at) / 6) for at in arrivals)

@@ -47,6 +47,7 @@ class FieldRule(Rule):
     hold: int
     least: int  # sensors that must have fired
     votes: tuple[Votes, ...]
+    extrapolated: bool = False  # its top cells lie beyond all the noise that was measured
 
 
 @dataclass(frozen=True, eq=False)

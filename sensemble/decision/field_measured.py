@@ -81,6 +81,11 @@ class Frequencies:
         self._all_so_far = np.zeros_like(self._fresh)
         self.tails = self._estimate()
 
+    @property
+    def top_unseen(self) -> bool:
+        """Whether its top cell is as rare as so few windows can show, and may be far rarer."""
+        return not self._stated_windows and self.tails[-1] * self.windows <= 2 * self._hold
+
     def count(self, cells: NDArray[np.uint8], noise: NDArray[np.bool_]) -> None:
         size = self._fresh.shape[1]
         self._fresh += np.bincount(cells + size * noise, minlength=2 * size).reshape(2, size)
