@@ -178,6 +178,7 @@ class NodeMachine(Machine[None]):
             raise Refused("malformed")
 
     def _on_beat(self, beat: Beat, now: float) -> None:
+        self._uplink.check(beat)
         change = self.liveness.hear(FUSION, beat.pulse, now)
         self._uplink.on_beat(beat, change.answer, now)
         self._source.recalibrate(beat.recalibrate)

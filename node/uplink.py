@@ -15,6 +15,8 @@ from sensemble.protocol.messages import NEVER, Announcement, Beat, Grant, Messag
 
 # Of the warnings that the fusion center has yet to get, only the latest are kept.
 _MOST_NOTICES = 64
+# No run gets this far, and sums of numbers below it still fit a message.
+_FURTHEST_WINDOW = NEVER // 4
 
 
 class Uplink:
@@ -77,6 +79,11 @@ class Uplink:
             if announcement:
                 self._reporter.remember(announcement)
 
+    def check(self, beat: Beat) -> None:
+        """Refuse numbers that no fusion center would send."""
+        if max(beat.decided, beat.present, abs(self._distance(beat))) >= _FURTHEST_WINDOW:
+            raise Refused("malformed")
+
     def on_beat(self, beat: Beat, answer: bool, now: float) -> None:
         if self._beat is None or beat.pulse.incarnation != self._beat.pulse.incarnation:
             self._reporter.forget_grants()
@@ -90,6 +97,8 @@ class Uplink:
     def on_grant(self, grant: Grant) -> None:
         if self._beat is None or grant.incarnation != self._beat.pulse.incarnation:
             raise Refused("stale")
+        if grant.first >= _FURTHEST_WINDOW:
+            raise Refused("malformed")
         self._reporter.accept(grant)
         self._last_serial, self.due_at = max(self._last_serial, grant.serial), -math.inf
 
@@ -153,6 +162,12 @@ class Uplink:
         end = NEVER if self._config.settings.lasting else 0
         return Availability(horizon=NEVER, gaps=((0, NEVER),), end=end)
 
+    def _distance(self, beat: Beat) -> float:
+        """In windows, from the fusion center's time 0 to the source's."""
+        if self._origin is None or beat.origin is None:
+            return 0.0
+        return (self._origin - beat.origin) / self._calibration.window_seconds
+
     def _follow(self) -> None:
         """Number the windows as the fusion center does, and take in its progress."""
         beat, store, lasting = self._beat, self._store, self._config.settings.lasting
@@ -160,7 +175,9 @@ class Uplink:
             return
         seconds, offset = self._calibration.window_seconds, self._offset
         if self._origin is not None and beat.origin is not None:
-            offset = round((self._origin - beat.origin) / seconds)
+            if abs(distance := self._distance(beat)) >= _FURTHEST_WINDOW:
+                return  # the beat came before there was an origin to check it against
+            offset = round(distance)
         elif lasting and self._origin is not None:
             return
         elif lasting and not self._aligned:

@@ -2,11 +2,12 @@ import io
 import os
 import subprocess
 import sys
+import threading
 
 import pytest
 import soundfile
 
-from sensemble.errors import InputError
+from sensemble.errors import InputError, RunError
 from sensemble.node.readers import open_stream
 from sensemble.recording import Recording
 
@@ -75,3 +76,52 @@ time.sleep(0.05)
         process.stdin.write(bytes(6))
         assert process.wait(60) == 0
         assert process.stdout.read() == b"3\n"
+
+
+def wav(samples, rate=8000, subtype="PCM_16"):
+    saved = io.BytesIO()
+    soundfile.write(saved, samples, rate, subtype, format="WAV")
+    return saved.getvalue()
+
+
+def written(path, data, remake=False):
+    """By a writer that comes and goes."""
+
+    def write():
+        if remake:
+            path.unlink(missing_ok=True)
+            os.mkfifo(path)
+        path.write_bytes(data)
+
+    threading.Thread(target=write, daemon=True).start()
+
+
+def samples_of(stream):
+    return [sample for chunk in stream.chunks() for sample in chunk.samples.tolist()]
+
+
+def test_each_writer_of_a_named_pipe_starts_afresh(tmp_path):
+    os.mkfifo(path := tmp_path / "pipe")
+    written(path, wav([0.5]) + b"\x7f")  # it dies within a sample
+    stream = open_stream(Recording(str(path), live=True), lambda text: None)
+    assert samples_of(stream) == [0.5]
+    written(path, wav([0.25])[:20])  # and the next within its header
+    assert samples_of(stream) == []
+    written(path, wav([-0.5, 0.25], subtype="FLOAT"), remake=True)
+    assert samples_of(stream) == [-0.5, 0.25]
+    written(path, wav([0.5], rate=16000))
+    with pytest.raises(RunError, match="from 8000 to 16000 Hz"):
+        samples_of(stream)
+    stream.close()
+
+
+@pytest.mark.parametrize("split", [0, 5, 30])
+def test_a_recorder_that_restarts_on_an_open_pipe_gives_no_header_as_samples(pipe, split):
+    again = wav([0.125, -0.5])
+    pipe.write(wav([0.5]) + b"\x7f" + again[:split])
+    stream = open_stream(Recording(pipe.name, live=True), pytest.fail)
+    chunks = stream.chunks()
+    assert next(chunks).samples[0] == 0.5
+    pipe.write(again[split:])
+    assert next(chunks).samples.tolist() == [0.125, -0.5]
+    stream.close()

@@ -20,16 +20,21 @@ WINDOW = 0.05
 class Rig:
     """A LiveSource on a named pipe, which `script(rig)` writes from another thread."""
 
-    def __init__(self, path, script, rate=4_000, timeout=30.0, **options):
+    def __init__(self, path, script, rate=4_000, timeout=30.0, lasting=False, **options):
         os.mkfifo(path)
         self.rate, self.warnings, self.go_on = rate, [], threading.Event()
         self.loud, self.ends = (0.0, 0.0), np.inf  # Unix times
         self._rng = np.random.default_rng(2)
         options = {"format": "f32", "sample_rate": rate, "calibrate_seconds": 0.5, **options}
         sensor = Sensor("a", 1.0, 0.1, 3.0, recording=Recording(str(path), live=True, **options))
-        settings = Settings(1.0, 0.1, window_seconds=WINDOW, timeout=timeout)
+        settings = Settings(1.0, 0.1, window_seconds=WINDOW, timeout=timeout, lasting=lasting)
         self.source = LiveSource(sensor, settings, self.warnings.append)
-        threading.Thread(target=self._write, args=(path, script), daemon=True).start()
+        self._path = path
+        self.connect(script)
+
+    def connect(self, script):
+        self.writer = threading.Thread(target=self._write, args=(self._path, script), daemon=True)
+        self.writer.start()
 
     def _write(self, path, script):
         with contextlib.suppress(BrokenPipeError), path.open("wb") as self._pipe:
@@ -157,3 +162,25 @@ def test_a_flat_pipe_is_left_out(tmp_path):
     rig = Rig(tmp_path / "pipe", lambda rig: rig.send(np.ones(4_000)))
     assert rig.source.calibrate(rig.source.open()).law is None
     assert rig.warned("flat") == 1
+
+
+def test_a_lasting_source_goes_on_with_its_pipes_next_writer(tmp_path):
+    def script(rig):
+        rig.pace(1.0)
+        rig._pipe.write(b"\x7f")  # part of a sample, which must not misalign the next writer's
+
+    rig = Rig(tmp_path / "pipe", script, lasting=True)
+    origin = rig.source.open()
+    law = rig.source.calibrate(origin).law
+    windows = rig.windows()
+    rig.writer.join()
+    time.sleep(0.3)  # for the reader to see the end, which nothing else marks in raw samples
+    rig.connect(lambda rig: rig.pace(1.5))
+    came = time.time()
+    values = []
+    while len(values) < 10:
+        window, value = next(windows)
+        values += [value] * bool(origin + window * WINDOW > came and np.isfinite(value))
+    rig.source.close()
+    assert np.median(values) == pytest.approx(law.mean(False), rel=0.3)
+    assert rig.warned("writer has gone") == 1
