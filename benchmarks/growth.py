@@ -16,8 +16,8 @@ from sensemble.protocol.messages import Gossip, Message
 
 NETWORKS = [
     *(("ring", nodes) for nodes in (10, 100)),
-    *(("grid", nodes) for nodes in (100, 400, 900)),
-    *(("random-geometric", nodes) for nodes in (100, 400)),
+    *(("grid", nodes) for nodes in (100, 500)),
+    *(("random-geometric", nodes) for nodes in (100, 500)),
 ]
 MOST_ROUNDS = {("ring", 10): "≤ 250 rounds", ("grid", 100): "≤ 800 rounds"}
 
@@ -33,12 +33,13 @@ def measure() -> Iterator[Row]:
     for links, nodes in NETWORKS:
         scenario = build_scenario(**network(nodes, links))
         diameter = networkx.diameter(networkx.Graph(scenario.links), usebounds=True)
-        measured = "; ".join(_cost(scenario.replace(scheme=s)) for s in ("fitted", "paper"))
-        yield (
-            f"{links} of {nodes}, diameter {diameter}",
-            measured,
-            MOST_ROUNDS.get((links, nodes), ""),
-        )
+        for solver in ("consensus", "search"):
+            schemes = (scenario.replace(scheme=s, solver=solver) for s in ("fitted", "paper"))
+            yield (
+                f"`{solver}`, {links} of {nodes}, diameter {diameter}",
+                "; ".join(map(_cost, schemes)),
+                MOST_ROUNDS.get((links, nodes), ""),
+            )
 
 
 def _cost(scenario: Scenario) -> str:

@@ -1,6 +1,7 @@
-"""Figure 7: each solver's distance from the optimum, against gossip rounds."""
+"""Figure 7: each solver's distance from the optimum, and the nodes' prices drawing together."""
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -24,26 +25,31 @@ from sensemble.launcher.figures.sheet import (
 from sensemble.schemes.base import scheme_of
 from sensemble.theory import additive_model
 
-_LOOKS = ((ORANGE, "o"), (BLUE, "s"), (GREEN, "D"), (GREY, "^"))
+_LOOKS = ((ORANGE, "o"), (VERMILION, "v"), (BLUE, "s"), (GREEN, "D"), (GREY, "^"))
 # An error of zero has no place on a logarithmic axis.
 _FLOOR = 1e-16
 
 
 def convergence_figure(setups: Sequence[Setup]) -> Sheet:
-    figure = new_figure("Distance from the optimal powers, on a ring of ten nodes")
-    panels = figure.subplots(1, len(setups), sharex=True, sharey=True, squeeze=False)[0]
+    figure = new_figure("Reaching the optimal powers, on a ring of ten nodes", height=7.4)
+    above, below = figure.subplots(
+        2, len(setups), sharex="row", sharey="row", squeeze=False, height_ratios=(3, 2)
+    )
     rows: list[Row] = []
-    for axes, setup in zip(panels, setups, strict=True):
+    for axes, prices, setup in zip(above, below, setups, strict=True):
         for solver, look in zip(SOLVER_NAMES, _LOOKS, strict=True):
             steps = _errors(setup, solver)
             _draw(axes, steps, SOLVER_NAMES[solver], *look)
+            _draw_estimates(prices, steps, SOLVER_NAMES[solver], look[0])
             rows += steps
         axes.set(xscale="log", yscale="log", xlabel="Gossip rounds", ylim=(_FLOOR / 10, 1e6))
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), handlelength=1)
         axes.set_yticks(10.0 ** np.arange(-16, 5, 4))
         axes.set_title(setup.caption("nodes", "half_range", "false_alarm", "amplitude"))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    panels[0].set_xlim(left=10)
-    panels[0].set_ylabel(r"Error $\Vert p - p^\circ\Vert\ /\ \Vert p^\circ\Vert$")
+    above[0].set_xlim(left=10)
+    above[0].set_ylabel(r"Error $\Vert p - p^\circ\Vert\ /\ \Vert p^\circ\Vert$")
+    below[0].set_ylabel(r"Price $\lambda_i\ /\ \lambda$")
     return Sheet(figure, rows)
 
 
@@ -60,16 +66,23 @@ def _errors(setup: Setup, solver: str) -> list[Row]:
         for law, sensor in zip(model.laws, scenario.sensors, strict=True)
     ]
     smooth = [demand for demand in demands if isinstance(demand, SmoothDemand)]
-    held = {
-        rounds: np.array([demand.power(price**-0.5) for demand in smooth])
-        for rounds, price in run.prices[:-1]
-    }
-    held[run.rounds] = np.array(run.powers)
-    size = np.linalg.norm(model.powers)
-    return [
-        {**key, "rounds": rounds, "error": float(np.linalg.norm(powers - model.powers) / size)}
-        for rounds, powers in held.items()
-    ]
+    size, rows = np.linalg.norm(model.powers), []
+    for rounds, prices in run.prices.items():
+        powers = np.array(run.powers)
+        if rounds < run.rounds:
+            powers = np.array([d.power(p**-0.5) for d, p in zip(smooth, cycle(prices))])
+        own = {f"price_n{k}": price for k, price in enumerate(prices) if len(prices) > 1}
+        error = float(np.linalg.norm(powers - model.powers) / size)
+        rows.append({**key, "rounds": rounds, "error": error, **own})
+    return rows
+
+
+def _draw_estimates(axes: Axes, steps: Sequence[Row], name: str, colour: str) -> None:
+    for key in (key for key in steps[-1] if key.startswith("price_")):
+        prices = np.array(column(steps, key))
+        axes.plot(column(steps, "rounds"), prices / prices[-1], color=colour, lw=0.8, alpha=0.6)
+        axes.set(yscale="log", xlabel="Gossip rounds", ylim=(1 / 30, 30))
+        axes.set_title(f"{name}: each node's own estimate")
 
 
 def _draw(axes: Axes, steps: Sequence[Row], name: str, colour: str, marker: str) -> None:
@@ -80,10 +93,5 @@ def _draw(axes: Axes, steps: Sequence[Row], name: str, colour: str, marker: str)
         )
         return
     axes.plot(rounds, errors, ".-", color=colour, markersize=3.5, lw=1.1)
-    axes.plot(rounds[-1], errors[-1], marker, color=colour)
-    # A solver with many steps ends at the right edge, so its label goes below and to the left.
-    offset, side = ((4, -16), "right") if rounds[-1] > 500 else ((7, -3), "left")
     label = f"{name}, {rounds[-1]:,} rounds" + ", exact" * bool(errors[-1] == _FLOOR)
-    axes.annotate(
-        label, (rounds[-1], errors[-1]), offset, textcoords="offset points", ha=side, size=8
-    )
+    axes.plot(rounds[-1], errors[-1], marker, color=colour, label=label)

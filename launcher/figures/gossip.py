@@ -11,6 +11,7 @@ from sensemble.launcher.runtime.roles import roles_of
 
 SOLVER_NAMES: dict[str, str] = {
     "dual-ascent": "dual-ascent (Algorithm 1)",
+    "consensus": "consensus",
     "search": "search",
     "flood": "flood",
     "equal": "equal",
@@ -22,7 +23,8 @@ class Agreed:
     powers: tuple[float, ...]
     capacities: tuple[float, ...]
     rounds: int
-    prices: tuple[tuple[int, float], ...]  # after how many rounds the nodes held which price
+    # By round, the price as each node saw it; just one, where the group holds it in common.
+    prices: dict[int, list[float]]
 
 
 @dataclass(frozen=True)
@@ -39,9 +41,12 @@ def run_protocol(setup: Setup, solver: str) -> Agreed | Failed:
     except RunError as error:
         return Failed(str(error))
     nodes, allocation = summary["nodes"], summary["allocation"]
+    prices: dict[int, list[float]] = {}
+    for step in (step for node in nodes for step in node["trace"]):
+        prices.setdefault(step["round"], []).append(step["price"])
     return Agreed(
         powers=tuple(node["power"] for node in nodes),
         capacities=tuple(node["capacity_bits"] for node in nodes),
         rounds=allocation["rounds"],
-        prices=tuple((step["round"], step["price"]) for step in allocation["trace"]),
+        prices=prices,
     )

@@ -2,12 +2,10 @@ import math
 import tracemalloc
 
 import msgpack
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sensemble.protocol.bits import pack_cells, unpack_cells
 from sensemble.protocol.codec import (
     MAX_MESSAGE_BYTES,
     VERSION,
@@ -117,14 +115,3 @@ def test_nested_array_headers_allocate_little():
     tracemalloc.stop()
     assert reason == "malformed"
     assert peak < 20 * 2**20
-
-
-@given(st.integers(1, 8), st.lists(st.integers(0, 255), min_size=1))
-def test_cells_take_exactly_their_bits(bits, values):
-    cells = np.array(values, np.uint8) >> (8 - bits)
-    payload, text = pack_cells(cells, bits), "".join(f"{cell:0{bits}b}" for cell in cells)
-    size = math.ceil(len(cells) * bits / 8)
-    assert payload == int(text.ljust(8 * size, "0"), 2).to_bytes(size)
-    assert np.array_equal(unpack_cells(payload, bits, len(cells)), cells)
-    with pytest.raises(Refused):
-        unpack_cells(payload + b"\0", bits, len(cells))

@@ -1,6 +1,10 @@
 """The driver on real sockets, with a listener that falls behind."""
 
+import os
 import time
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import zmq
@@ -73,3 +77,83 @@ def test_a_peer_is_silent_only_if_none_of_its_bytes_wait_unread(monkeypatch, bac
 
     assert watcher.heard
     assert watcher.lost == lost
+
+
+class Door:
+    """A listener, and two peers that can dial it."""
+
+    def __init__(self, context):
+        server, ours = listen("127.0.0.1", 0), new_keys()
+        self.context, self.keys, self.rejected = context, {1: new_keys(), 2: new_keys()}, Counter()
+        self.us = Peer("us", f"127.0.0.1:{server.getsockname()[1]}", ours.public)
+        self.peers = {rank: Peer("", "", keys.public) for rank, keys in self.keys.items()}
+        self.listener = Listener(context, Endpoint("", ours, self.peers), server, self.rejected)
+        self.dialers = {}
+
+    def send(self, rank, data):
+        if rank not in self.dialers:
+            self.dialers[rank] = Dialer(self.context, self.keys[rank], self.us, TIMEOUT)
+        self.dialers[rank].send(data)
+
+    def receive(self):
+        self.listener.admit()
+        return self.listener.receive()
+
+
+def eventually(look):
+    deadline = time.monotonic() + 20
+    while not (found := look()):
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+    return found
+
+
+@pytest.fixture
+def door():
+    with zmq.Context() as context:
+        door = Door(context)
+        yield door
+        for dialer in door.dialers.values():
+            dialer.close()
+        door.listener.close()
+
+
+def test_a_dead_peer_is_not_credited_with_bytes_on_its_reused_descriptor(door):
+    for rank in (1, 2):
+        door.send(rank, b"hello")
+        assert eventually(door.receive) == [(rank, b"hello")]
+    dead, live = (door.listener._connections[rank].descriptor for rank in (1, 2))
+    door.dialers.pop(1).close()
+    eventually(lambda: not Path(f"/dev/fd/{dead}").exists())
+    for _ in range(200):
+        door.send(2, bytes(1_000))
+    eventually(lambda: door.listener.has_unread(2))
+    os.dup2(live, dead)  # as if the second connection had been accepted just now
+    try:
+        assert not door.listener.has_unread(1)
+    finally:
+        os.close(dead)
+
+
+def test_a_revoked_key_is_refused_on_a_connection_that_is_already_open(door):
+    door.send(1, b"before")
+    assert eventually(door.receive) == [(1, b"before")]
+    door.listener.set_peers({1: door.peers[2]})
+    door.send(1, b"after")
+    eventually(lambda: door.receive() or door.rejected)
+    assert door.rejected == {"unauthorised": 1}
+    door.send(2, b"the new holder of that rank")
+    assert eventually(door.receive) == [(1, b"the new holder of that rank")]
+
+
+def test_a_peer_added_while_running_is_dialled(door):
+    class Caller(Watcher):
+        def advance(self, now):
+            self.outbox.append((7, Failure("hello")))
+            self.stopped, self.deadline = bool(received) or now > self._stop_at, now + 0.02
+
+    received, endpoint = [], Endpoint("", door.keys[1], {})
+    driver = Driver(Caller(), endpoint, listen("127.0.0.1", 0), TIMEOUT)
+    driver.every(0.1, lambda: driver.set_peers(replace(endpoint, peers={7: door.us})))
+    driver.run(lambda output: received.extend(door.receive()), [])
+    assert received[0] == (1, encode(Failure("hello")))
