@@ -5,7 +5,7 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import growth, latency, quality, recordings, scale, speed, sta_lta, storage
+from benchmarks import coded, growth, latency, quality, recordings, scale, speed, sta_lta, storage
 
 BENCHMARKS = {
     "start": speed.start_up,
@@ -18,6 +18,7 @@ BENCHMARKS = {
     "threshold": scale.threshold,
     "windows": scale.ten_times_the_windows,
     "storage": storage.measure,
+    "coded": coded.measure,
     "growth": growth.measure,
     "quality": quality.measure,
     "recordings": recordings.measure,

@@ -137,7 +137,7 @@ def serve_node(
     display = Display(None, timed=bool(config.sensor.recording and config.sensor.recording.live))
     with contextlib.closing(display), _listening(file.bundle, listen) as server:
         _greet(file.bundle, path, listen, display.say)
-        run_node(config, endpoint, server, display.say, [stop.descriptor])
+        run_node(config, endpoint, server, display.say, [stop.descriptor], updates, observe)
         display.say(Note("stopped" if stop.received else "the run is over"))
 
 
