@@ -132,7 +132,7 @@ class FusionMachine(Machine[Decisions]):
         self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
     def _on_status(self, rank: int, member: Member, status: Status, now: float) -> None:
-        known, before = member.contact.ever_up, member.status
+        known, before, end = member.contact.ever_up, member.status, member.end
         change = self.liveness.hear(rank, status.pulse, now)
         if change.lost:
             restarted = before and before.pulse.incarnation != status.pulse.incarnation
@@ -140,6 +140,8 @@ class FusionMachine(Machine[Decisions]):
         if change.gained and known:
             self.notes.append(Note(f"node {self.config.names[rank]} is back"))
         self._warn(rank, *member.hear(status))
+        if member.end != end:
+            self._schedule.find_limit()
         self._schedule.waiting.hear(rank, change.gained)
         if member.live:
             self._warn(rank, *self._watch.hear(rank, status, self.origin, self._wall_clock(), now))

@@ -36,17 +36,18 @@ class Schedule:
         self._rewound_to = -1
         self._disturbed_at = start.decided or -1  # the first window after the latest fault
         self._retry_at = self._wake_at = -math.inf
-
-    @property
-    def limit(self) -> int:
-        """One past the run's last window, as far as that is known."""
-        windows, ends = self._config.windows, (member.end for member in self._members.values())
-        end = NEVER if self._config.settings.lasting else max(ends, default=NEVER)
-        return end if windows is None else min(windows, end)
+        self.limit = NEVER  # one past the run's last window, as far as that is known
+        self.find_limit()
 
     @property
     def has_ended(self) -> bool:
         return bool(self._abandoned) or self.ledger.decided >= self.limit
+
+    def find_limit(self) -> None:
+        """A node that is away counts, and one that was never heard may have any number."""
+        windows, ends = self._config.windows, (member.end for member in self._members.values())
+        end = NEVER if self._config.settings.lasting else max(ends, default=NEVER)
+        self.limit = end if windows is None else min(windows, end)
 
     def deadline(self, now: float) -> float:
         return min((at for at in (self._retry_at, self._wake_at) if at > now), default=math.inf)
@@ -68,6 +69,7 @@ class Schedule:
 
     def reconfigure(self, config: FusionConfig) -> None:
         self._config = config
+        self.find_limit()
         if any(beyond_budget(batch.plan, config.settings) for batch in self.ledger.batches):
             self.ledger = Ledger(self.ledger.decided)
 
@@ -161,8 +163,8 @@ class Schedule:
         return replace(reports, stop=stop) if stop > reports.first else None
 
     def _is_whole(self, plan: Plan, statuses: Statuses) -> bool:
-        groups = {member.agreement.id for member in plan.members.values()}
-        return len(groups) == 1 and len(statuses) == len(self._members)
+        group = next(iter(plan.members.values())).agreement
+        return len(statuses) == len(self._members) <= group.size
 
     def _reach(self, statuses: Statuses) -> int:
         return min(self.limit, max((status.end for status in statuses.values()), default=0))

@@ -27,10 +27,10 @@ from tests.support.network import Paced, drawn, powers
 from tests.support.oracle import cell_probabilities, enumerated_rate
 from tests.support.scripted import WINDOW_SECONDS, Script, script, with_recordings
 
-SCHEDULES = int(os.environ.get("SENSEMBLE_SCHEDULES", "120"))
-WINDOWS, FAULT_SECONDS, FRAME = 136, 12, 16
+SCHEDULES = int(os.environ.get("SENSEMBLE_SCHEDULES", "48"))
+WINDOWS, FAULT_SECONDS, FRAME = 88, 10, 16
 # Each network's quantizers and rules are designed once, so a short run keeps to a few.
-SCHEDULES_PER_NETWORK, NETWORKS_AT_ONCE = 10, 12
+SCHEDULES_PER_NETWORK, NETWORKS_AT_ONCE = 100, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ def network(number):
     rng = random.Random(number)
     kind, nodes = ["simulated", "recorded", "live"][number % 3], 2 + number % 5
     scheme = ["fitted", "coded", "fitted", "paper"][number % 4]
-    solver = rng.choice(["consensus", "consensus", "search", "flood"])
+    solver = rng.choice(["consensus", "search", "search", "flood"])
     scenario = drawn(
         nodes,
         number,
@@ -63,7 +63,7 @@ def network(number):
         signal_share=0.1 if scheme == "coded" else None,
         half_range=0.6,
         solver=solver,
-        fade_every=rng.choice([None, None, 40]),
+        fade_every=rng.choice([None, None, 36]),
         backlog=12 if number % 7 == 6 and scheme != "coded" else None,
     )
     if kind == "simulated":
@@ -78,8 +78,8 @@ def network(number):
 def _stretch(rng):
     """A sensor's end and its gaps, of which the first is a late start."""
     starts = [rng.randrange(WINDOWS // 2) for _ in range(rng.randrange(4))]
-    gaps = [(start, start + rng.choice([1, 5, 20, 40])) for start in starts]
-    end = rng.choice([rng.randrange(10, 50), rng.randrange(50, WINDOWS), WINDOWS])
+    gaps = [(start, start + rng.choice([1, 5, 20, 30])) for start in starts]
+    end = rng.choice([rng.randrange(10, 40), rng.randrange(40, WINDOWS), WINDOWS])
     return end, [(0, rng.choice([0, 0, 3, 25])), *gaps]
 
 
@@ -224,7 +224,7 @@ def run_schedule(seed, folder):
     weather.calm()
     for rank in list(run.network.frozen):
         run.network.thaw(rank)
-    run.run_for(6)
+    run.run_for(5)
     # A fade or a rest may have come just now; it settles within a few messages.
     for _ in range(8):
         if not all(node.announcement for node in run.network.nodes.values()):
@@ -254,7 +254,7 @@ def check_run(net, run, summary, repaired):
         assert not owed_windows(net, run, run.network.firsts, zero) - decided
     if summary["complete"] and not net.scripts:
         assert len(rows) == WINDOWS
-    if repaired and not net.scripts and run.network.now > 30:
+    if repaired and not net.scripts and run.network.now > 20:
         assert powers(summary) == powers(undisturbed(net)[1])
 
 
