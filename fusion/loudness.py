@@ -27,6 +27,8 @@ _SUSPECT_SECONDS, _FEWEST_WINDOWS = 12.0, 40
 _HIGH = 0.05
 # A sensor hears something if its cells average this many standard deviations above its noise's.
 _HEARS = 0.5
+# Where noise nearly always gives the lowest cell, a few chance hits must not count as hearing.
+_LEAST_DEVIATION = 0.4
 # With more witnesses than this, it takes two to vouch for a suspect: one may be at fault itself.
 _FEW_WITNESSES = 4
 # After a trial, the next is this many of its lengths away, so that a long event is left in peace.
@@ -49,7 +51,7 @@ def _noise(part: Contribution, measured: MeasuredLaw | None, hold: int) -> _Nois
     masses = masses_of(np.array(measured.tails) if measured else 1 - below)
     cells = np.arange(len(masses))
     mean = float(masses @ cells)
-    deviation = math.sqrt(max(float(masses @ (cells - mean) ** 2), 1e-6))
+    deviation = max(math.sqrt(masses @ (cells - mean) ** 2), _LEAST_DEVIATION)
     if masses[-1] > 0.5:  # its top cell means nothing
         return len(masses), mean, deviation
     common = np.count_nonzero(np.cumsum(masses[::-1]) > _HIGH)
@@ -97,13 +99,7 @@ class Loudness:
         for rank in dict.fromkeys((*decisions.reporters, *self.on_trial)):
             if rank not in records or records[rank].score < span:
                 continue
-            levels = [
-                record.level
-                for other, record in records.items()
-                if other != rank
-                and min(record.windows, record.stop - decisions.stop + span) >= span / 3
-            ]
-            if levels:
+            if levels := self._witnesses(rank, decisions.stop, span):
                 self.on_trial.pop(rank, None)
                 if sum(level > _HEARS for level in levels) < 1 + (len(levels) > _FEW_WITNESSES):
                     loud.append(rank)
@@ -114,6 +110,14 @@ class Loudness:
         for rank in loud:
             self.loud[rank] = records.pop(rank).calibration
         return loud
+
+    def _witnesses(self, suspect: int, window: int, span: int) -> list[float]:
+        """The levels of the other sensors that have reported enough, and lately enough."""
+        return [
+            record.level
+            for rank, record in self._records.items()
+            if rank != suspect and record.windows >= span / 3 and record.stop >= window - span / 3
+        ]
 
     def end_trials(self, now: float) -> None:
         """End those that are due by then."""

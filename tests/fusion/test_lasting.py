@@ -69,16 +69,17 @@ def test_a_healthy_network_gives_no_warning_of_health():
 def test_a_sensor_that_goes_loud_is_named_silenced_and_calibrated_again(nodes, keys):
     run = started(nodes, **keys)
     rank, began = run.fusion.plan.transmitters[0], run.now
-    run.feeders[rank].gain_db = 60 if "detector" in keys else 10
+    feeder, noise = run.feeders[rank], run.feeders[rank].samples
     if "detector" in keys:
-        feeder, noise = run.feeders[rank], run.feeders[rank].samples
-        feeder.gain_db, feeder.samples = 0, lambda times: noise(times) + 5
+        feeder.samples = lambda times: noise(times) + 5
+    else:
+        feeder.gain_db = 10
     run.run_for(30)
     assert run.said("it is loud") == [f"n{rank}"]
     assert run.seen[rank]["loud"] < began + 18
     assert not [at for at in run.alarms() if at > run.seen[rank]["loud"]]
     assert run.health() == ["ok"] * nodes
-    assert any(rank in ranks for ranks in run.reporters(run.now - 1, run.now))
+    assert rank in {*run.decisions[-1].reporters, *run.decisions[-1].plan.sleepers}
     asked = [number for receiver, number in run.requests if receiver == rank]
     assert [bool(number) for number, _ in itertools.groupby(asked)] == [False, True, False]
     assert max(run.delays) < TIMEOUT
