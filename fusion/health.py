@@ -19,12 +19,18 @@ Health = Literal["ok", "calibrating", "silent", "loud", "deaf", "clock", "lost"]
 _NEWS: dict[Health, str] = {
     "ok": "it is ok again",
     "calibrating": "it is calibrating again, and reports nothing meanwhile",
-    "silent": "it is silent: its samples do not come, or come too late; the others go on",
+    "silent": "it is silent: no samples are coming",
     "loud": "it is loud: it reports a signal nearly always while the others do not. It is left "
     "out until it has calibrated again",
     "deaf": "it is deaf: its samples are far below the noise that it learnt",
     "clock": "its clock is off, and the others do not wait for it until that is right",
 }
+_LATE = (
+    "it is silent: its windows come more than `timeout` after the others', which go on without "
+    "it. If its pipe delivers in long blocks, raise `timeout`"
+)
+# Such a pipe is late with every block, and is mentioned only this often.
+_LATE_NEWS_SECONDS = 60.0
 # One late message looks like a slow clock, so it takes this many in a row.
 _CLOCK_READINGS = 4
 
@@ -57,9 +63,12 @@ class Skew:
 
 
 class Watch:
-    """Reads the members. A live node is left out while it is late: while it has not reached
-    windows that another had nearly a timeout ago. In a lasting network it is also left out while
-    it is loud, or its clock is off."""
+    """Reads the members.
+
+    A live node is left out while it is late: while it has not reached windows that another had
+    nearly a timeout ago. In a lasting network it is also left out while it is loud, or its clock
+    is off.
+    """
 
     def __init__(self, members: Mapping[int, Member], settings: Settings, decided: int) -> None:
         self._members, self._timeout, self._lasting = members, settings.timeout, settings.lasting
@@ -75,6 +84,7 @@ class Watch:
         self._loudness = Loudness()
         self._requests: dict[int, int] = {}
         self._told: dict[int, Health] = {}
+        self._quiet_until: dict[int, float] = {}
 
     @property
     def deadline(self) -> float:
@@ -178,17 +188,22 @@ class Watch:
             origins.append(origin)
         return min(origins, default=None)
 
-    def news(self) -> list[tuple[int, Health, str]]:
+    def news(self, now: float) -> list[tuple[int, Health, str]]:
         """The live nodes whose health has changed. A loss and an end are mentioned elsewhere."""
         changes: list[tuple[int, Health, str]] = []
-        for rank in self._skews.keys() & self._members.keys():
-            health, before = self.health(rank), self._told.get(rank)
-            starting = health == "calibrating" and self._members[rank].announcement is None
-            if health in (before, "lost") or starting or self._members[rank].ended:
+        for rank in sorted(self._skews.keys() & self._members.keys()):
+            health, before, member = self.health(rank), self._told.get(rank), self._members[rank]
+            starting = health == "calibrating" and not (before and member.announcement)
+            if health in (before, "lost") or starting or member.ended:
                 continue
-            if before or health != "calibrating":
-                self._told[rank] = health
-                changes += [(rank, health, _NEWS[health])] * (bool(before) or health != "ok")
+            text = _NEWS[health]
+            if health == "silent" and member.status and member.status.health == "ok":
+                if rank not in self._late or now < self._quiet_until.get(rank, now):
+                    continue
+                text, self._quiet_until[rank] = _LATE, now + _LATE_NEWS_SECONDS
+            self._told[rank] = health
+            if before or health != "ok":
+                changes.append((rank, health, text))
         return changes
 
     def _behind(self, plan: Plan, decided: int, now: float) -> set[int]:

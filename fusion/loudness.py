@@ -31,7 +31,7 @@ _HEARS = 0.5
 _LEAST_DEVIATION = 0.4
 # With more witnesses than this, it takes two to vouch for a suspect: one may be at fault itself.
 _FEW_WITNESSES = 4
-# After a trial, the next is this many of its lengths away, so that a long event is left in peace.
+# Within one long event, trials are this many of their lengths apart.
 _TRIALS_APART = 10
 
 
@@ -65,11 +65,14 @@ class _Record:
     level: float = 0.0  # its recent cells' mean, in standard deviations above its noise's
     windows: int = 0
     stop: int = 0  # of its latest report
+    next_trial_at: float = -math.inf
 
     def add(self, cells: Cells, noise: _Noise, stop: int, span: int) -> None:
         high, mean, deviation = noise
         walk = np.cumsum(np.where(cells >= high, 1, -_FALL))
         self.score = min(int(walk[-1]) + max(self.score, -int(walk.min())), span)
+        if not self.score:
+            self.next_trial_at = -math.inf
         self.windows, self.stop = self.windows + len(cells), stop
         recent = cells[-span:]
         weight = min(len(recent) / min(self.windows, span / 2), 1.0)
@@ -81,7 +84,6 @@ class Loudness:
         self.loud: dict[int, object] = {}  # the calibration that each went loud with
         self.on_trial: dict[int, float] = {}  # when each trial ends at the latest
         self._records: dict[int, _Record] = {}
-        self._next_trial_at = -math.inf
 
     def listen(self, decisions: Decisions, now: float) -> list[int]:
         """Take in the cells of these windows, and return the sensors that are newly found loud."""
@@ -103,10 +105,10 @@ class Loudness:
                 self.on_trial.pop(rank, None)
                 if sum(level > _HEARS for level in levels) < 1 + (len(levels) > _FEW_WITNESSES):
                     loud.append(rank)
-            elif plan.sleepers and can_rest(plan.settings) and now >= self._next_trial_at:
+            elif plan.sleepers and can_rest(plan.settings) and now >= records[rank].next_trial_at:
                 seconds = plan.settings.timeout + span / 2 * plan.window_seconds
                 self.on_trial[rank] = now + seconds
-                self._next_trial_at = now + _TRIALS_APART * seconds
+                records[rank].next_trial_at = now + _TRIALS_APART * seconds
         for rank in loud:
             self.loud[rank] = records.pop(rank).calibration
         return loud

@@ -122,7 +122,7 @@ class FusionMachine(Machine[Decisions]):
         self._watch.tick(self.plan, self._schedule.ledger.decided, now)
         if self.plan and not self.over:
             self._schedule.write_off_left_out(self.plan)
-            for rank, health, text in self._watch.news():
+            for rank, health, text in self._watch.news(now):
                 name = self.config.names[rank]
                 self.notes.append(Note(text, warning=health != "ok", node=name))
         if now >= self._heartbeat_at:

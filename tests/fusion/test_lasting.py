@@ -5,12 +5,12 @@ import math
 from dataclasses import replace
 
 import pytest
-from tests.support.live import EPOCH, Feeder, Live, live_scenario
 
 from sensemble.launcher.runtime.roles import roles_of
 from sensemble.protocol.codec import encode
 from sensemble.protocol.machine import Note
 from sensemble.protocol.messages import FUSION, Announcement, Beat, Failure
+from tests.support.live import EPOCH, Feeder, Live, live_scenario
 
 TIMEOUT = 2.0
 
