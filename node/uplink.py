@@ -29,6 +29,7 @@ class Uplink:
         self._store: WindowStore | None = None
         self._calibration = Calibration(None, 1.0)
         self._health: Health = "calibrating" if config.settings.lasting else "ok"
+        self._source_health, self._unannounced = self._health, False
         self._live = bool(config.sensor.recording and config.sensor.recording.live)
         self._origin: float | None = None
         # Run window = source window + offset. It is not 0 if the source has another time 0 than the
@@ -62,7 +63,11 @@ class Uplink:
             # center repeats the grants that are dropped here, and is told that they are missing.
             self._store.forget()
             self._reporter = Reporter(config.settings, config.sensor.name, config.seed)
-        self._calibration, self._origin, self._health = calibration, origin, health
+        # A sensor with a new law is not well until the network has that law.
+        self._unannounced |= calibration != self._calibration
+        self._calibration, self._origin, self._source_health = calibration, origin, health
+        if health != "ok" or not self._unannounced:
+            self._health = health
         self._store.waits = self._live and origin is None
         self._follow()
         self.owe_status()
@@ -78,6 +83,7 @@ class Uplink:
             self.owe_status()
             if announcement:
                 self._reporter.remember(announcement)
+                self._unannounced, self._health = False, self._source_health
 
     def check(self, beat: Beat) -> None:
         """Refuse numbers that no fusion center would send."""

@@ -178,6 +178,6 @@ class Timeline:
 def _slip_warning(slip: float) -> str:
     behind = "samples were dropped, sample_rate is too high, or the clock was set forward"
     return (
-        f"the pipe is {abs(slip):.2g} s {'behind' if slip > 0 else 'ahead of'} the wall clock "
+        f"the pipe is {abs(slip):,.1f} s {'behind' if slip > 0 else 'ahead of'} the wall clock "
         f"({behind if slip > 0 else 'sample_rate may be too low'}); windows follow the wall clock"
     )
