@@ -70,15 +70,3 @@ def cell_masses(law: Law, edges: Floats, signal: bool) -> Floats:
         above = np.concatenate(([1.0], law.noise_above(edges), [0.0]))
         masses = np.where(above[:-1] < 0.5, above[:-1] - above[1:], masses)
     return np.asarray(np.maximum(masses, 0.0))
-
-
-def __getattr__(name: str):  # type: ignore  # SHIM
-    if name.startswith("_"):
-        raise AttributeError(name)
-    from sensemble.detectors import energy, matched
-
-    if name == "law_of":
-        return lambda d, *a: (matched.MatchedLaw if d == "matched" else energy.EnergyLaw)(*a)
-    if name in ("EnergyLaw", "MatchedLaw"):
-        return getattr(energy if name == "EnergyLaw" else matched, name)
-    raise AttributeError(name)

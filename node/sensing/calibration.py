@@ -19,7 +19,6 @@ class Scaling:
     """Brings measured windows to the scale of the law. Give it each window once, in order."""
 
     tracker: Tracker
-    floor: object = 1  # SHIM
 
     @property
     def remembers(self) -> bool:
@@ -42,7 +41,6 @@ class Learnt:
 
     _found: Fit
     fit: NoiseFit
-    floor_at_start = None  # SHIM
 
     @property
     def law(self) -> Law:
@@ -69,11 +67,3 @@ def learn(
     for text in found.warnings:
         warn(text)
     return Learnt(found, NoiseFit(*span, estimated, found.windows, *found.held_out))
-
-
-class Learner:  # SHIM
-    def __init__(self, plan, fitter, track, warn):  # type: ignore
-        self.a = plan, fitter.snr, warn
-
-    def learn(self, noise, span, estimated):  # type: ignore
-        return learn(self.a[0], self.a[1], noise, span, estimated, self.a[2])

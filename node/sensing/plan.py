@@ -58,10 +58,6 @@ class Plan:
         return self.windowing.length
 
     @property
-    def most_dof(self) -> float:  # SHIM
-        return self.windowing.most_dof
-
-    @property
     def zeros(self) -> int:
         """Zeros in a row that make a flat stretch: many recorders fill a dropout with them."""
         return min(max(_SHORTEST_FLAT, int(self.length / 2)), _LONGEST_FLAT)

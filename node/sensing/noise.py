@@ -1,1 +1,0 @@
-from sensemble.detectors.quiet import Fitter as Fitter  # SHIM

@@ -1,1 +1,0 @@
-from sensemble.detectors.trend import without_trend as without_trend  # SHIM
