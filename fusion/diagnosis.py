@@ -42,7 +42,8 @@ def assess(plan: Plan, rule: Rule, notices: Mapping[str, Iterable[str]]) -> Asse
     needed, extrapolated = quorum(rule), isinstance(rule, FieldRule) and rule.extrapolated
     per_hour = plan.settings.false_alarm * 3_600 / plan.window_seconds if plan.real else None
     return Assessment(
-        *(needed or (None, None)),
+        fewest=needed[0] if needed else None,
+        most=needed[1] if needed else None,
         doubts=(*_doubts(notices), *[_EXTRAPOLATED] * extrapolated),
         predicts_detection=not plan.measured,
         basis=_MEASURED if plan.measured and not extrapolated else None,

@@ -81,8 +81,8 @@ def _in_folder(folder: Path, given: dict[str, Any], say: Callable[[str], None]) 
         return []
     # Copies in another format would be the same sensors twice.
     chosen = max(by_format.values(), key=lambda files: (len(files), files[0].start is not None))
-    for error in list(refused.values())[:8]:
-        say(f"left out {error}")
+    for reason in list(refused.values())[:8]:
+        say(f"left out {reason}")
     if len(refused) > 8:
         say(f"left out {len(refused) - 8:,} more files that cannot be read")
     for name, files in by_format.items():
@@ -152,8 +152,8 @@ def _stations(files: Sequence[Found], given: dict[str, Any]) -> Iterator[Found]:
         paths = tuple(dict.fromkeys(each.paths[0] for found in parts.values() for each in found))
         alone = all(len(each.metadata.channels) == 1 for each in parts[best]) and len(parts) == 1
         joined = _joined(parts[best], station.rpartition(".")[2] or parts[best][0].name)
-        channel = None if alone else best if len(parts) == 1 else best[:-1] + "?"
-        yield replace(joined, paths=paths, channel=channel)
+        wanted = None if alone else best if len(parts) == 1 else best[:-1] + "?"
+        yield replace(joined, paths=paths, channel=wanted)
 
 
 def _recorders(files: Sequence[Found], say: Callable[[str], None]) -> list[Found]:

@@ -1,6 +1,6 @@
 """A sensor that draws its samples."""
 
-from sensemble.node.sensing.source import MAX_BLOCK_WINDOWS, Block, Calibration
+from sensemble.node.sensing.source import MAX_BLOCK_WINDOWS, Calibration, StatisticBlock
 from sensemble.settings import Sensor, Settings
 from sensemble.simulation import SimulatedSensor, simulated_law
 
@@ -27,8 +27,8 @@ class SimulatedSource:
     def calibrate(self, origin: float | None) -> Calibration:
         return self._calibration
 
-    def read(self, first: int) -> Block:
-        return Block(first, self._sensor.statistics(first, self._windows))
+    def read(self, first: int) -> StatisticBlock:
+        return StatisticBlock(first, self._sensor.statistics(first, self._windows))
 
     def close(self) -> None:
         """There is nothing to release."""

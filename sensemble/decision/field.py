@@ -96,7 +96,9 @@ def summed(parts: Sequence[Scored], least: int) -> Sum:
     masses = np.pad(table[:, needed], ((0, 0), (0, 1)))
     tails = np.cumsum(masses[:, :start:-1], axis=1)[:, ::-1]
     law = FusedLaw(step * np.arange(start, start + tails.shape[1]), tails)
-    rounded = (replace(part, scores=step * s) for part, s in zip(parts, places, strict=True))
+    rounded = (
+        replace(part, scores=np.asarray(step * s)) for part, s in zip(parts, places, strict=True)
+    )
     return Sum(tuple(rounded), law, least)
 
 

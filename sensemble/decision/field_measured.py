@@ -7,6 +7,7 @@ each other in time would give. The target then holds for any noise that is indep
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -161,5 +162,5 @@ def measured_rule(parts: Sequence[Scored], settings: Settings, hold: int) -> Fie
     return total.rule(total.law.point(index), hold)
 
 
-def _passes(counts: Floats) -> Floats:
+def _passes(counts: NDArray[Any]) -> Floats:
     return np.asarray(np.cumsum(counts[:0:-1])[::-1], float)

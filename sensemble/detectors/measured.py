@@ -188,7 +188,7 @@ class MeasuredDetector(Detector):
         values = (
             relative(-len(noise.statistics), noise.statistics) if relative else noise.statistics
         )
-        values, warnings = values[~np.isnan(values)], []
+        values, warnings = values[~np.isnan(values)], list[str]()
         # A signal can keep an absolute statistic up for long, and must not be learnt as noise.
         seen, screened = len(values), relative is None
         if screened and noise.estimated:

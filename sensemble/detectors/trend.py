@@ -11,10 +11,10 @@ def energies_of(rows: Samples) -> Floats:
     return np.asarray(np.vecdot(parts, parts))
 
 
-def to_mean_length(windowing: Windowing, rows: Samples, present: Mask | None) -> Floats | float:
+def to_mean_length(windowing: Windowing, rows: Samples, present: Mask | None) -> Floats:
     """Windows differ in their count of samples. This scales each one's energy to the mean count."""
     count = rows.shape[1] if present is None else present.sum(axis=1)
-    return (windowing.length - windowing.terms) / (count - windowing.terms)
+    return np.asarray((windowing.length - windowing.terms) / (count - windowing.terms))
 
 
 def without_trend(rows: Samples, terms: int, present: Mask | None = None) -> Samples:
