@@ -68,10 +68,11 @@ def reading_of(*streams: Stream, recording: Recording | None = None) -> Reading:
     """How a sensor's channels are read. `recording` is needed only for its band."""
     first = min(streams, key=lambda stream: stream.start)
     known = first.metadata
+    files = len({path for stream in streams for path in stream.metadata.files})
     samples = (
-        f"{known.files:,} files of " * (known.files > 1)
-        + f"{len(streams)} channels of " * (len(streams) > 1)
+        f"{len(streams)} channels of " * (len(streams) > 1)
         + f"{known.format} (from {known.format_from}) "
+        + f"in {files:,} files " * (files > 1)
         + f"at {first.sample_rate:,.9g} Hz (from {known.rate_from})"
     )
     tuning = None
@@ -179,7 +180,7 @@ class _Corrected:
 
 
 def _corrected(stream: Stream, recording: Recording) -> Stream:
-    known = getattr(stream, "metadata", Metadata())
+    known = replace(getattr(stream, "metadata", Metadata()), files=(recording.path,))
     if not known.format_from:
         known = replace(known, format_from="`format`" if recording.format else "the content")
     if recording.centre_frequency is not None:

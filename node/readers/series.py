@@ -121,7 +121,7 @@ def series(parts: Sequence[Part], reopen: Callable[[Recording], Stream], warn: W
         _check_alike(first, part)
     if len({part.metadata.centre_frequency for part in parts} - {None}) > 1:
         warn(f"{first.recording.path}: the receiver is retuned between files; all are read as one")
-    known = replace(first.metadata, files=len(parts), length=None)
+    known = replace(first.metadata, files=tuple(part.recording.path for part in parts), length=None)
     if dated and all(part.metadata.length for part in parts):
         ends = (
             round((part.start - first.start) * first.sample_rate) + (part.metadata.length or 0)

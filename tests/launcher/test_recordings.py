@@ -5,6 +5,7 @@ import json
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -13,13 +14,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import obspy
 import pytest
 import soundfile
 from click.testing import CliRunner
 
+import sensemble
 from sensemble.launcher.cli.main import cli as command
+from sensemble.launcher.deploy.bundles import load_bundle
+from sensemble.node.sensing.recorded import RecordedSource
 
 RATE = 200
+NOON = 1_710_331_200
 EVENTS = [(120, 123), (160, 162)]
 TUTORIAL = Path(__file__).parents[2] / "examples" / "tutorial"
 
@@ -178,7 +184,6 @@ def test_a_truncated_wav_is_read_as_far_as_it_goes(detect, tmp_path, cut):
 
 
 def test_a_file_in_several_traces_is_read_whole(detect, tmp_path):
-    obspy = pytest.importorskip("obspy")
     samples = (1_000 * channel(1)).astype(np.int32)
     traces = [
         obspy.Trace(samples[a * RATE : b * RATE], {"sampling_rate": RATE, "starttime": 1.6e9 + a})
@@ -358,3 +363,97 @@ def test_a_network_with_no_usable_sensor_fails(cli, tmp_path):
     done = cli("run", write_scenario(tmp_path, [wav_node(tmp_path / "a.wav", np.ones(200 * RATE))]))
     assert done.returncode == 1
     assert "every sensor is left out" in done.stderr
+
+
+def station(path, *parts):
+    """Each part is some samples, their start in seconds after noon, and their channel."""
+    header = {"station": "A", "sampling_rate": RATE}
+    traces = [
+        obspy.Trace((1_000 * x).astype("i4"), header | {"starttime": NOON + at, "channel": code})
+        for x, at, code in parts
+    ]
+    obspy.Stream(traces).write(path, "MSEED")
+    return {"recording": path.name}
+
+
+def archive(folder):
+    """Three components in two files each. Only the horizontals have a signal, one each."""
+    for seed, (code, events) in enumerate({"Z": [], "N": EVENTS[:1], "E": EVENTS[1:]}.items()):
+        for at, half in zip((0, 100), np.split(channel(seed, events), 2), strict=True):
+            station(folder / f"HH{code}.{at}", (half, at, f"HH{code}"))
+    quiet = ["2024-03-13T12:00:00Z", "2024-03-13T12:01:40Z"]
+    return {"recording": "HH?.*", "channel": "HH?", "quiet": quiet}
+
+
+def test_an_archive_of_three_components_is_one_sensor_and_the_run_says_how(detect, tmp_path):
+    result = detect(archive(tmp_path), channel(5) * 0.1)
+    assert result.events == EVENTS
+    assert {
+        "a reads 3 channels of miniSEED (from the content) in 6 files at 200 Hz (from the header), "
+        "starting at 2024-03-13 12:00:00 UTC (from the header)",
+        "b reads WAV (from the content) at 200 Hz (from the header), "
+        "starting at 0 s (no start is stated)",
+    } <= set(result.stderr.splitlines())
+    assert "node b: other recordings are dated and this one is not" in result.stderr
+
+
+def test_a_deployed_archive_is_read_where_it_arrives(tmp_path):
+    (here := tmp_path / "here").mkdir()
+    address = {"address": "127.0.0.1:7001"}
+    scenario = write_scenario(here, [archive(here) | address])
+    scenario.write_text(scenario.read_text() + '\n[fusion]\naddress = "127.0.0.1:7000"')
+    done = CliRunner().invoke(command, ["deploy", str(scenario), "--out", str(tmp_path / "site")])
+    assert done.exit_code == 0, done.stderr
+    shutil.rmtree(here)
+    config = load_bundle(tmp_path / "site/node-a.json").config
+    source = RecordedSource(config.sensor, config.settings, print)
+    assert source.calibrate(source.open()).fit[:2] == (0, 100)
+    assert np.flatnonzero(source.read(0).statistics > 3e9).tolist() == [120, 121, 122, 160, 161]
+
+
+def test_a_misdated_node_is_named_and_the_years_between_cost_nothing(detect, tmp_path):
+    early = -1024 * 7 * 86_400
+    nodes = [
+        station(tmp_path / f"{seed}", (channel(seed), early * (seed == 1), "HHZ"))
+        for seed in range(3)
+    ]
+    result = detect(*nodes, defaults={})
+    assert "warning: b is dated 2004-07-28 12:00:00 UTC, 19.6 years before" in result.stderr
+    assert result.events == EVENTS + [(a - early, b - early) for a, b in EVENTS]
+    assert len(result.reporting) < 1_000
+    nodes[1]["start"] = "2024-03-13T12:00:00Z"
+    assert detect(*nodes).events == EVENTS
+
+
+def test_a_true_rate_overrules_a_time_expanded_header(detect, tmp_path):
+    soundfile.write(tmp_path / "bat.wav", channel(1), RATE // 10, "DOUBLE")
+    result = detect({"recording": "bat.wav", "true_sample_rate": RATE})
+    assert result.events == EVENTS
+    assert "at 200 Hz (from `true_sample_rate`)" in result.stderr
+
+
+def test_processes_take_arrays_and_traces_without_a_file():
+    trace = obspy.Trace(channel(2), {"sampling_rate": RATE})
+    scenario = sensemble.build_scenario(
+        power_budget=4,
+        false_alarm=1e-5,
+        window_seconds=1,
+        defaults={"snr_db": 3, "quiet": [0, 100], "sample_rate": RATE},
+        node=[{"name": "a", "recording": channel(1)}, {"name": "b", "recording": trace}],
+    )
+    assert [(e.start_s, e.end_s) for e in sensemble.run(scenario).events] == EVENTS
+
+
+def test_sigterm_stops_a_simulation_that_is_still_calibrating(tmp_path):
+    with (tmp_path / "long.cu8").open("wb") as file:
+        file.truncate(1 << 39)  # sparse, and many minutes of reading
+    scenario = write_scenario(tmp_path, [{"recording": "long.cu8"}], {"sample_rate": 1e5})
+    arguments = [Path(sys.executable).with_name("sensemble"), "simulate", scenario]
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            assert "a reads cu8" in process.stderr.readline()
+            time.sleep(0.3)
+            process.terminate()
+            assert process.wait(20) == 128 + signal.SIGTERM
+        finally:
+            process.kill()
