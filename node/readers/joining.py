@@ -12,7 +12,7 @@ _HOUR, _DAY = 3_600, 86_400
 _STRAYS = (
     (3_650 * _DAY, 0.5, math.inf),
     (300 * _DAY, 0.9, _HOUR),
-    (20 * _HOUR, 0.97, 60),
+    (20 * _HOUR, 0.9, 60),
 )
 _MOST_NAMED = 3
 

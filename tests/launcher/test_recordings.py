@@ -339,7 +339,7 @@ def test_a_signal_that_clips_is_an_event_and_not_a_flat_channel(detect):
     [
         ({"start": -10}, "the 10 s before time 0 are not decided"),
         ({"start": 65}, "partly outside the file; using 65 to 100 s"),
-        ({"band": [0.5, 40]}, "s to settle"),
+        ({"band": [0.1, 40]}, "s to settle"),
     ],
 )
 def test_samples_that_go_unused_are_mentioned(detect, tmp_path, keys, words):

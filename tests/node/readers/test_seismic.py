@@ -167,7 +167,7 @@ def test_records_with_a_stray_date_are_left_out_and_named(read, path, first, lat
     assert f"2 s dated {parts[1].stats.starttime.date}" in got.warnings
 
 
-@pytest.mark.parametrize(("first", "days"), [(3000, 7000), (5000, 400), (5700, 30)])
+@pytest.mark.parametrize(("first", "days"), [(3000, 7000), (5000, 400), (5300, 30)])
 def test_an_honest_long_gap_stays(path, first, days):
     path.write_bytes(records(trace(0, first), trace(first, late=days * 86_400)))
     chunks = list(open_stream(Recording(str(path)), pytest.fail).chunks())
