@@ -180,7 +180,7 @@ class _Corrected:
 
 
 def _corrected(stream: Stream, recording: Recording) -> Stream:
-    known = replace(getattr(stream, "metadata", Metadata()), files=(recording.path,))
+    known = replace(stream.metadata, files=(recording.path,))
     if not known.format_from:
         known = replace(known, format_from="`format`" if recording.format else "the content")
     if recording.centre_frequency is not None:
