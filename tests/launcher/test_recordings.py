@@ -447,11 +447,11 @@ def test_processes_take_arrays_and_traces_without_a_file():
 def test_sigterm_stops_a_simulation_that_is_still_calibrating(tmp_path):
     with (tmp_path / "long.cu8").open("wb") as file:
         file.truncate(1 << 39)  # sparse, and many minutes of reading
-    scenario = write_scenario(tmp_path, [{"recording": "long.cu8"}], {"sample_rate": 1e5})
+    scenario = write_scenario(tmp_path, [{"recording": "long.cu8"}] * 2, {"sample_rate": 1e5})
     arguments = [Path(sys.executable).with_name("sensemble"), "simulate", scenario]
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
         try:
-            assert "a reads cu8" in process.stderr.readline()
+            assert "a and b read cu8" in process.stderr.readline()
             time.sleep(0.3)
             process.terminate()
             assert process.wait(20) == 128 + signal.SIGTERM
