@@ -2,6 +2,7 @@
 
 import heapq
 import math
+import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -166,9 +167,11 @@ def _undated(parts: Sequence[Part], warn: Warn) -> list[Part]:
         if by_clock != list(parts):
             warn(f"{by_clock[0].recording.path}: the files are read by their times, not by name")
         return by_clock
+    ends = [Path(part.recording.path).absolute() for part in (parts[0], parts[-1])]
+    first, last = (path.relative_to(os.path.commonpath(ends)) for path in ends)
     warn(
         f"the {len(parts):,} files state no dates, so they are read end to end, "
-        f"from {parts[0].name} to {parts[-1].name}"
+        f"from {first} to {last}"
     )
     return [replace(part, start=parts[0].start) for part in parts]
 
