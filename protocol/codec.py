@@ -87,15 +87,15 @@ def _doubles(count: int) -> struct.Struct:
 
 def _gossip(fields: Any) -> Gossip:
     """Checked by hand, because a round's speed hangs on it."""
-    for count in fields[:4]:
-        if type(count) is not int or not 0 <= count <= NEVER:
-            raise ValueError(count)
-    gossip = Gossip._make(fields)
-    if type(gossip.values) is not bytes or len(gossip.values) % 8:
-        raise ValueError(gossip.values)
-    if not all_finite(gossip.values):
+    incarnation, number, period, sequence, values = fields
+    counts = incarnation, number, period, sequence
+    if not type(incarnation) is type(number) is type(period) is type(sequence) is int:
+        raise TypeError(counts)
+    if min(counts) < 0 or max(counts) > NEVER or type(values) is not bytes or len(values) % 8:
+        raise ValueError(counts)
+    if not all_finite(values):
         raise Refused("non-finite")
-    return gossip
+    return tuple.__new__(Gossip, fields)
 
 
 def _validator(kind: type[Message]) -> Callable[[Any], Any]:

@@ -36,7 +36,8 @@ Integers = NDArray[np.int64]
 _PLACES = 1 << np.arange(0, 64, 16)
 _PROBES = 8
 # A row's columns: the digits, the probes, the ones, and three for max-consensus.
-_DIGITS, _PROBE, _ONES, _CHECK = slice(-_PROBES - 4), slice(-_PROBES - 4, -4), -4, slice(-3, None)
+_DIGITS, _PROBES_AND_ONES = slice(-_PROBES - 4), slice(-_PROBES - 4, -3)
+_ONES, _CHECK = -4, slice(-3, None)
 _DIGIT_SPREAD = 65_536 / math.sqrt(12)
 # With the probes this close to zero, it is rare for any digit to be out by a half.
 _CLOSE = 0.08
@@ -122,10 +123,13 @@ class Averager:
 
     def _check(self, rows: Floats) -> tuple[Floats, Vector]:
         """From its own row and its neighbours': its sums, and its part in the max-consensus."""
-        sums, ones, probes = self._rounded(rows), float(rows[0, _ONES]), rows[0, _PROBE]
-        differ = ones <= 0 or (sums != sums[0]).any()
+        *probes, ones = rows[0, _PROBES_AND_ONES].tolist()
+        probe = math.sqrt(math.fsum(each * each for each in probes) / _PROBES)
         scale = self._size / max(ones, 1 / self._size)
-        return sums[0], (math.sqrt(probes.dot(probes) / _PROBES), scale, float(differ))
+        if probe * scale > _CLOSE or ones <= 0:
+            return rows[0], (probe, scale, 1.0)
+        sums = self._rounded(rows)
+        return sums[0], (probe, scale, float((sums != sums[0]).any()))
 
     def _rounds_to_shrink(self, factor: float) -> int:
         root, rounds = math.sqrt(self._gap / 2), 0
