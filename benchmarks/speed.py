@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from benchmarks import floors
 from benchmarks.harness import Row, beside, medians, network, scenario_file, summary_of, timed
@@ -30,22 +31,39 @@ def start_up() -> Iterator[Row]:
 
 def gossip_round() -> Iterator[Row]:
     def per_round(path: Path) -> float:
-        allocation = summary_of("run", path, "--windows", 0)[1]["allocation"]
+        allocation = summary_of("run", path)[1]["allocation"]
         return allocation["seconds"] / allocation["rounds"]
 
-    solvers = {
-        "a consensus round of `dual-ascent`": {"scheme": "paper", "solver": "dual-ascent"},
-        "`search` over its rounds, `fitted`": {},
-        "`search` over its rounds, `paper`": {"scheme": "paper"},
-    }
-    for label, keys in solvers.items():
-        with scenario_file(network(**keys)) as path:
+    # A first allocation also pays for all that a fresh process touches for the first time.
+    later = {"fade_every": 8, "windows": 64}
+    solvers: list[tuple[str, dict[str, Any], str]] = [
+        ("`consensus`, `fitted`, first allocation", {"solver": "consensus"}, "≤ 2×"),
+        (
+            "`consensus`, `paper`, first allocation",
+            {"solver": "consensus", "scheme": "paper"},
+            "≤ 2×",
+        ),
+        (
+            "`consensus`, `paper`, eighth allocation",
+            {"solver": "consensus", "scheme": "paper", **later},
+            "≤ 2×",
+        ),
+        (
+            "a consensus round of `dual-ascent`",
+            {"scheme": "paper", "solver": "dual-ascent"},
+            "≤ 3×",
+        ),
+        ("`search` over its rounds, `fitted`", {}, "≤ 3×"),
+        ("`search` over its rounds, `paper`", {"scheme": "paper"}, "≤ 3×"),
+    ]
+    for label, keys, target in solvers:
+        with scenario_file(network(**{"windows": 0, **keys})) as path:
             ours, floor = medians(
                 5,
                 partial(per_round, path),
                 lambda: float(timed(sys.executable, floors.__file__, "ring")[1]),
             )
-        yield f"ring of 10: {label}", beside(ours, floor, "ms"), "≤ 3×"
+        yield f"ring of 10: {label}", beside(ours, floor, "ms"), target
 
 
 def throughput() -> Iterator[Row]:

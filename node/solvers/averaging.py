@@ -41,7 +41,6 @@ _ONES, _CHECK = -4, slice(-3, None)
 _DIGIT_SPREAD = 65_536 / math.sqrt(12)
 # With the probes this close to zero, it is rare for any digit to be out by a half.
 _CLOSE = 0.08
-_MOST_GLIMPSES = 24
 
 
 class Sums(NamedTuple):
@@ -69,7 +68,9 @@ class Averager:
             return Sums(mine, [self.rounds], mine[None])
         self._passes += 1
         digits = self._masked(mine).astype("<i8").view("<u2") - 32_768.0
-        mixer = _Mixer(np.concatenate((digits, self._probes, (1, 0, 0, 0))) / degree, degree)
+        start = np.concatenate((digits, self._probes, (1, 0, 0, 0))) / degree
+        # Every node's estimates end up in the summary, so a large group notes fewer.
+        mixer = _Mixer(start, degree, most_glimpses=24 if self._size <= 64 else 8)
         sums = yield from self._converge(mixer)
         rounds = [self.rounds + k for k in mixer.glimpses]
         self.rounds += mixer.rounds
@@ -166,12 +167,13 @@ def _chebyshev(x: float, degree: int) -> float:
 class _Mixer:
     """Chebyshev's iteration on the mean of the neighbours. This is the busiest loop in a node."""
 
-    def __init__(self, start: Floats, degree: int) -> None:
+    def __init__(self, start: Floats, degree: int, most_glimpses: int) -> None:
         self.rounds = self.age = 0  # the age counts from when the iteration was last restarted
         self.latest = start[None]  # the rows of the last round: its own, then its neighbours'
         self.glimpses: dict[int, bytes] = {}  # its own row in evenly spaced rounds
         self._previous = self._row = start.astype("<f8").tobytes()
         self._degree, self._momentum, self._stride = degree, 2.0, 1
+        self._most_glimpses = most_glimpses
 
     def mix(self, gap: float, rounds: int, greatest: Vector = ()) -> Steps[list[float]]:
         """Run some rounds. Return the maxima of `greatest` over the nodes within that many hops."""
@@ -204,5 +206,5 @@ class _Mixer:
 
     def _glimpse(self, when: int, row: bytes) -> None:
         self.glimpses[when] = row
-        if len(self.glimpses) > _MOST_GLIMPSES:
+        if len(self.glimpses) > self._most_glimpses:
             self.glimpses, self._stride = dict(list(self.glimpses.items())[::2]), 2 * self._stride

@@ -17,12 +17,17 @@ _NOBLOCK = int(zmq.NOBLOCK)
 _EVENTS = zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED | zmq.EVENT_HANDSHAKE_SUCCEEDED
 
 NO_ANSWER = "nothing answers there; it has not started, or the way is blocked"
-OUR_KEY_REFUSED = "wrong key: it refuses ours; is its bundle from another deployment?"
+OUR_KEY_REFUSED = (
+    "wrong key: it refuses ours; is its bundle from another deployment, or ours revoked?"
+)
 THEIR_KEY_WRONG = (
     "wrong key: it did not prove the key in this bundle; is it from another deployment, "
     "or is another program on that port?"
 )
-ONE_WAY = "it is reachable from here, but it is not answering; can it reach this address?"
+ONE_WAY = (
+    "it is reachable from here, but it is not answering; can it reach this address, "
+    "or was our key revoked?"
+)
 
 
 class Dialer:
