@@ -8,10 +8,10 @@ rests for a moment so that a sleeper can listen in its place. With no sleeper, n
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from sensemble.decision.field import masses_of
 from sensemble.decision.quantizer import Cells
 from sensemble.decision.rule import Contribution
 from sensemble.fusion.judge import Decisions
@@ -25,18 +25,19 @@ _FALL = 4
 _SUSPECT_SECONDS, _FEWEST_WINDOWS = 12.0, 40
 # A cell is high if it is the top one, or if noise reaches it no more often than this.
 _HIGH = 0.05
-# A sensor hears something if its cells average this many standard deviations above its noise's.
-_HEARS = 0.5
-# Where noise nearly always gives the lowest cell, a few chance hits must not count as hearing.
-_LEAST_DEVIATION = 0.4
+# A sensor hears a lasting signal if its cells pass its noise's median in this share of the windows
+# in which noise would not. Short events, however strong, do not add up to that.
+_HEARS = 0.4
 # With more witnesses than this, it takes two to vouch for a suspect: one may be at fault itself.
 _FEW_WITNESSES = 4
 # Within one long event, trials are this many of their lengths apart.
 _TRIALS_APART = 10
 
 
-# The lowest high cell, and the mean and the standard deviation of the cells under noise.
-_Noise = tuple[int, float, float]
+class _Noise(NamedTuple):
+    high: int  # the lowest high cell
+    raised: int  # the lowest cell past the median
+    share: float  # of noise that is raised
 
 
 def calibration_of(announced: Announcement) -> object:
@@ -48,35 +49,33 @@ def calibration_of(announced: Announcement) -> object:
 def _noise(part: Contribution, measured: MeasuredLaw | None, hold: int) -> _Noise:
     # The rule's own masses are those of held cells, and measured ones follow what is reported.
     below = np.cumsum(part.term.masses[0][:-1]) ** (1 / hold)
-    masses = masses_of(np.array(measured.tails) if measured else 1 - below)
-    cells = np.arange(len(masses))
-    mean = float(masses @ cells)
-    deviation = max(math.sqrt(masses @ (cells - mean) ** 2), _LEAST_DEVIATION)
-    if masses[-1] > 0.5:  # its top cell means nothing
-        return len(masses), mean, deviation
-    common = np.count_nonzero(np.cumsum(masses[::-1]) > _HIGH)
-    return min(int(common), len(masses) - 1), mean, deviation
+    tails = np.array(measured.tails) if measured else 1 - below
+    raised = 1 + int(np.count_nonzero(tails > 0.5))
+    if raised > len(tails):  # even its top cell means nothing
+        return _Noise(raised, raised, 0.0)
+    high = min(1 + int(np.count_nonzero(tails > _HIGH)), len(tails))
+    return _Noise(high, raised, float(tails[raised - 1]))
 
 
 @dataclass
 class _Record:
     calibration: object
     score: int = 0
-    level: float = 0.0  # its recent cells' mean, in standard deviations above its noise's
+    level: float = 0.0  # how often its recent cells were raised: 0 is as noise, and 1 always
     windows: int = 0
     stop: int = 0  # of its latest report
     next_trial_at: float = -math.inf
 
     def add(self, cells: Cells, noise: _Noise, stop: int, span: int) -> None:
-        high, mean, deviation = noise
-        walk = np.cumsum(np.where(cells >= high, 1, -_FALL))
+        walk = np.cumsum(np.where(cells >= noise.high, 1, -_FALL))
         self.score = min(int(walk[-1]) + max(self.score, -int(walk.min())), span)
         if not self.score:
             self.next_trial_at = -math.inf
         self.windows, self.stop = self.windows + len(cells), stop
         recent = cells[-span:]
         weight = min(len(recent) / min(self.windows, span / 2), 1.0)
-        self.level += weight * ((float(recent.mean()) - mean) / deviation - self.level)
+        share = int(np.count_nonzero(recent >= noise.raised)) / len(recent)
+        self.level += weight * ((share - noise.share) / (1 - noise.share) - self.level)
 
 
 class Loudness:

@@ -12,7 +12,7 @@ from sensemble.fusion.plan import Plan
 from sensemble.protocol.messages import Status
 from sensemble.settings import Settings
 
-_LONG_GAP = 16
+LONG_GAP = 16
 
 
 def gap_at(status: Status, window: int) -> tuple[int, int] | None:
@@ -44,7 +44,7 @@ def resting_at(
     if disturbed and leaving == statuses.keys() & plan.transmitters:
         return resting | leaving if any(statuses[r].end > window for r in sleepers) else resting
     # A node reads only a backlog ahead, and its horizon is rounded down to whole bytes.
-    later = window + min(_LONG_GAP, settings.backlog - 7)
+    later = window + min(LONG_GAP, settings.backlog - 7)
     if any(s.wall_time is None and s.horizon < later for s in statuses.values()):
         return None
     if all(statuses[rank].end < later for rank in sleepers):

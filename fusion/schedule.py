@@ -11,7 +11,7 @@ from sensemble.fusion.judge import Reports
 from sensemble.fusion.ledger import Batch, Ledger
 from sensemble.fusion.membership import Member, beyond_budget
 from sensemble.fusion.plan import Plan
-from sensemble.fusion.rest import can_rest, resting_at
+from sensemble.fusion.rest import LONG_GAP, can_rest, resting_at
 from sensemble.fusion.waiting import Waiting, lacks_until
 from sensemble.protocol.liveness import heartbeat_interval
 from sensemble.protocol.messages import NEVER, Status
@@ -34,7 +34,7 @@ class Schedule:
         self.waiting = Waiting(members, start.missed)
         self._abandoned: list[int] = []  # nodes whose last windows the run has ended without
         self._rewound_to = -1
-        self._disturbed_at = start.decided or -1  # the first window after the latest fault
+        self._disturbed_at = start.decided or -LONG_GAP  # the first window after the latest fault
         self._retry_at = self._wake_at = -math.inf
         self.limit = NEVER  # one past the run's last window, as far as that is known
         self.find_limit()
@@ -90,6 +90,8 @@ class Schedule:
                 status = status._replace(
                     oldest=0, horizon=NEVER, gaps=((0, NEVER),), end=0, present=None
                 )
+            elif member.live and status.present is None and status.end != NEVER:
+                status = status._replace(present=status.end)  # it ended before its first window
             if member.contact.incarnation == announced.incarnation:
                 statuses[rank] = status
         return statuses
@@ -125,7 +127,7 @@ class Schedule:
     def resting(self, plan: Plan, statuses: Statuses) -> set[int] | None:
         """Who should rest in the next window; None if it is too early to say."""
         window = self.ledger.granted
-        disturbed = window == self._disturbed_at or not self._is_whole(plan, statuses)
+        disturbed = window < self._disturbed_at + LONG_GAP or not self._is_whole(plan, statuses)
         resting = resting_at(window, plan, statuses, self._config.settings, disturbed)
         unfit = self._watch.unfit(plan) & statuses.keys() & plan.senders.keys()
         return None if resting is None else resting | unfit

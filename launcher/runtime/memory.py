@@ -101,10 +101,10 @@ class MemoryNetwork:
         machine = self._machines[rank]
         output = machine.step(self.now)
         if isinstance(machine, NodeMachine):
-            self._sense(rank, machine)
             for note in output.notes:
                 if note.reading:
                     self._say(note)
+            self._sense(rank, machine)
         elif self.fusion:
             self.fusion[1].store(output, self.fusion[0])
         for receiver, message, data in encoded(output.send):

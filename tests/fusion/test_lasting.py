@@ -98,6 +98,14 @@ def test_a_long_signal_that_nobody_contradicts_stays_an_event(nodes, hearing, ke
     assert len([at for at in run.alarms() if 8 <= at < 30]) >= 218
 
 
+def test_short_events_at_all_sensors_do_not_hide_a_loud_one():
+    run = started(3)
+    for start in range(7, 25, 4):
+        run.burst(start, 1)
+    run.feeders[2].gain_db = 12
+    assert run.run_for(14).said("it is loud") == ["n2"]
+
+
 def test_a_short_signal_at_one_sensor_is_no_fault():
     run = started(2)
     run.burst(8, 9, [0])
