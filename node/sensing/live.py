@@ -15,6 +15,8 @@ from sensemble.settings import Sensor, Settings
 
 # A pipe needs this long, beyond its calibration, to load its filters and be timed.
 _START_SECONDS = 6.0
+# No epoch can end while a source is opening, so in a lasting network it takes no longer than this.
+_LONGEST_OPENING = 12.0
 
 
 class LiveSource:
@@ -43,13 +45,26 @@ class LiveSource:
         self._base: int | None = None  # the timeline's, when `_origin` was last worked out
         self._origin: float | None = None
         self._told: Condition | None = None
+        self._reading: Reading | None = None
         self._heard_at = self._pipe.monotonic()  # when there last was a sign of life
-        self._overdue_at = self._heard_at + sensor.recording.calibrate_seconds + _START_SECONDS
+        opening = sensor.recording.calibrate_seconds + _START_SECONDS
+        self._overdue_at = self._heard_at + (
+            min(opening, _LONGEST_OPENING) if settings.lasting else opening
+        )
         self._silent = self._stalled = self._released = False
 
     @property
     def reading(self) -> Reading | None:
-        return self._pipe.reading
+        """None until the pipe has been timed."""
+        stated, timeline = self._pipe.reading, self._pipe.timeline
+        if self._reading is None and stated and timeline and timeline.dated:
+            if (base := timeline.base) is None:
+                self._reading = replace(stated, start_from="by counting samples")
+            else:
+                self._reading = replace(
+                    stated, start=base * timeline.plan.window_seconds, dated=True
+                )
+        return self._reading
 
     def open(self) -> float | None:
         """Return the time of the first window after the calibration; None if the pipe races."""

@@ -41,9 +41,6 @@ class StatisticBlock:
     statistics: Floats
 
 
-Block = StatisticBlock
-
-
 class Source(Protocol):
     """Called from one thread, in this order. Any call may block, or raise InputError.
 

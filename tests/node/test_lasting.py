@@ -238,3 +238,22 @@ def test_warnings_reach_the_fusion_center_for_as_long_as_a_node_lives():
         run.run_for(0.1)
     run.run_for(1)
     assert told >= {f"fault {number}" for number in range(150)}
+
+
+def test_a_node_whose_input_ends_stops_with_a_failure_and_the_others_go_on():
+    run = Live(2).start_all()
+    run.run_for(6)
+    node, run.feeders[0].running = run.network.nodes[0], False
+    run.network._sources[0].close()
+    run.run_for(6)
+    assert node.stopped
+    assert "samples have ended" in node.failure
+    assert heard(run, 0.5, ranks=[1])
+
+
+def test_a_long_calibration_holds_up_no_epoch():
+    run = Live(2, sensor={"calibrate_seconds": 20.0}).start_all()
+    run.run_for(13)
+    assert run.settled_powers() == {0: 0.0, 1: 0.0}
+    run.run_for(8)
+    assert heard(run, 0.5)
