@@ -83,6 +83,7 @@ class MeasuredLaw(NamedTuple):
     tails: tuple[Share, ...]
     held_tails: tuple[Share, ...]
     growing: bool = False  # the node goes on measuring as the run goes
+    with_events: bool = False  # it counted the run's own first windows, signals and all
 
 
 class AllocationId(NamedTuple):
