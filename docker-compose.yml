@@ -39,13 +39,10 @@ services:
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
     entrypoint: [sh, -c, umask 002 && exec sensemble "$$@", sh]
-    command: [fusion, /bundle/built-in.json, --in-container, --out, /out]
+    command: [fusion, /bundle/built-in.fusion.json, --in-container, --out, /out]
     volumes:
     - fusion:/bundle:ro
     - ./out:/out:z
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n0:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -53,12 +50,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.0.json, --in-container]
     volumes:
     - node-n0:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n1:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -66,12 +60,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.1.json, --in-container]
     volumes:
     - node-n1:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n2:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -79,12 +70,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.2.json, --in-container]
     volumes:
     - node-n2:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n3:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -92,12 +80,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.3.json, --in-container]
     volumes:
     - node-n3:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n4:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -105,12 +90,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.4.json, --in-container]
     volumes:
     - node-n4:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n5:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -118,12 +100,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.5.json, --in-container]
     volumes:
     - node-n5:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n6:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -131,12 +110,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.6.json, --in-container]
     volumes:
     - node-n6:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n7:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -144,12 +120,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.7.json, --in-container]
     volumes:
     - node-n7:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n8:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -157,12 +130,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.8.json, --in-container]
     volumes:
     - node-n8:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
   node-n9:
     image: sensemble:0.2.0-${COMPOSE_PROJECT_NAME:-local}
@@ -170,12 +140,9 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: [no-new-privileges]
-    command: [node, /bundle/built-in.json, --in-container]
+    command: [node, /bundle/built-in.9.json, --in-container]
     volumes:
     - node-n9:/bundle:ro
-    depends_on:
-      setup:
-        condition: service_completed_successfully
     tmpfs: [/tmp]
 networks:
   default:

@@ -5,7 +5,18 @@ import sys
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from benchmarks import coded, growth, latency, quality, recordings, scale, speed, sta_lta, storage
+from benchmarks import (
+    coded,
+    growth,
+    latency,
+    quality,
+    recordings,
+    scale,
+    soak,
+    speed,
+    sta_lta,
+    storage,
+)
 
 BENCHMARKS = {
     "start": speed.start_up,
@@ -19,6 +30,7 @@ BENCHMARKS = {
     "windows": scale.ten_times_the_windows,
     "storage": storage.measure,
     "coded": coded.measure,
+    "soak": soak.measure,
     "growth": growth.measure,
     "quality": quality.measure,
     "recordings": recordings.measure,

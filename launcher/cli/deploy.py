@@ -23,8 +23,8 @@ _listen = click.option(
     help="Listen here, as behind a port forward. [default: the bundle's address]",
 )
 
-# The process waits for its bundle, as podman-compose does not wait for `setup` to finish. It also
-# leaves a sign for the health check or, unless it is lasting, ends when its peers have gone.
+# The process waits for `setup` to write its bundle. If it is lasting, it leaves a sign for the
+# health check; if not, it ends when its peers have gone.
 _in_container = click.option("--in-container", "--after-setup", is_flag=True, hidden=True)
 
 

@@ -43,10 +43,7 @@ _HEADER = """\
 # ordinary user, it makes the keys and puts each process's bundle in a volume of its own.
 """
 _HOW = "Start it with: cd {folder} && docker compose up"
-_HOW_TO_UPDATE = (
-    "Apply it, with no stop, by: cd {folder} && docker compose run --rm setup && "
-    "docker compose up --detach --no-recreate --remove-orphans"
-)
+_HOW_TO_UPDATE = "Apply it with: cd {folder} && docker compose up --detach --remove-orphans"
 
 Service = dict[str, Any]
 
@@ -102,9 +99,9 @@ def read_network(folder: Path) -> Documents:
     return network
 
 
-def bundle_name(deployment: str) -> str:
-    """A volume can outlive its deployment, and no process may start from the stale bundle."""
-    return f"{deployment}.json"
+def bundle_name(deployment: str, rank: int) -> str:
+    """A volume can outlive its deployment or its node, and none may start from the stale bundle."""
+    return f"{deployment}.{'fusion' if rank == FUSION else rank}.json"
 
 
 def _container_bundles(scenario: Scenario, pace: float | None, roster: Roster) -> Documents:
@@ -168,7 +165,10 @@ _Dumper.add_representer(tuple, _Dumper.represent_tuple)
 
 
 def _services(roster: Roster, image_name: str, built_in: bool, lasting: bool) -> dict[str, Service]:
-    """No process's service depends on who else is in the network, so an update leaves it be."""
+    """An update must leave a process's container be, so its service says nothing of the others.
+
+    It waits for its bundle by itself: with `depends_on`, it would be made anew whenever setup is.
+    """
     confined = {
         "image": image_name,
         "pull_policy": "never",  # a registry's image of that name would be a stranger's
@@ -177,23 +177,16 @@ def _services(roster: Roster, image_name: str, built_in: bool, lasting: bool) ->
         "security_opt": ("no-new-privileges",),
     }
     services = {"setup": confined | _setup(list(roster.labels.values()), built_in)}
-    bundle = (f"/bundle/{bundle_name(roster.deployment)}", "--in-container")
     for rank, label in roster.labels.items():
+        bundle = (f"/bundle/{bundle_name(roster.deployment, rank)}", "--in-container")
         if rank == FUSION:
             own, check = _fusion(bundle), ("sensemble", "status", f"/{OUT}")
         else:
             own = {"command": ("node", *bundle), "volumes": _mounts(label, roster.sensors[rank])}
             check = ("sh", "-c", f"find /tmp/{IN_TOUCH_FILE} -mmin -1 | grep -q .")
-        services[label] = (
-            confined
-            | own
-            | {
-                "volumes": [f"{label}:/bundle:ro", *own["volumes"]],
-                "depends_on": {"setup": {"condition": "service_completed_successfully"}},
-                "tmpfs": ("/tmp",),
-            }
-            | (_lasting(check) if lasting else {})
-        )
+        own["volumes"].insert(0, f"{label}:/bundle:ro")
+        services[label] = confined | own | {"tmpfs": ("/tmp",)}
+        services[label] |= _lasting(check) if lasting else {}
     return services
 
 

@@ -4,7 +4,7 @@ import contextlib
 import os
 from pathlib import Path
 
-from sensemble.launcher.deploy.bundles import key_pair, read_document
+from sensemble.launcher.deploy.bundles import Document, key_pair, read_document
 from sensemble.launcher.deploy.bundling import rank_of, with_keys
 from sensemble.launcher.deploy.compose import BUNDLES, OUT, OWNER, bundle_name, read_network
 from sensemble.launcher.deploy.image import USER
@@ -23,15 +23,15 @@ def fill_volumes(root: Path) -> str:
     """A process keeps its key for as long as the deployment and its volume last."""
     network = read_network(root)
     paths = {
-        label: root / BUNDLES / label / bundle_name(keyless["deployment"])
+        label: root / BUNDLES / label / bundle_name(keyless["deployment"], rank_of(keyless))
         for label, keyless in network.items()
     }
-    kept = {label: _kept_keys(paths[label], rank_of(each)) for label, each in network.items()}
+    kept = {label: _kept_keys(paths[label].parent, each) for label, each in network.items()}
     keys = {rank_of(keyless): kept[label] or new_keys() for label, keyless in network.items()}
     for label, keyless in network.items():
+        write_secret(paths[label], with_keys(keyless, keys))
         for stale in set(paths[label].parent.glob("*.json")) - {paths[label]}:
             stale.unlink()
-        write_secret(paths[label], with_keys(keyless, keys))
     made = sum(pair is None for pair in kept.values())
     return f"made keys for {made} processes" if made else "the keys are in place"
 
@@ -53,7 +53,9 @@ def _hand_over(root: Path) -> None:
     os.setuid(USER)
 
 
-def _kept_keys(path: Path, rank: int) -> KeyPair | None:
+def _kept_keys(volume: Path, keyless: Document) -> KeyPair | None:
     """A node that comes back after it was revoked has a new rank, and must get a new key."""
-    bundle = read_document(path) if path.exists() else None
-    return key_pair(bundle["secret_key"]) if bundle and rank_of(bundle) == rank else None
+    for bundle in map(read_document, volume.glob("*.json")):
+        if (bundle["deployment"], rank_of(bundle)) == (keyless["deployment"], rank_of(keyless)):
+            return key_pair(bundle["secret_key"])
+    return None

@@ -21,6 +21,7 @@ from dataclasses import dataclass
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import Any, NoReturn
 
+from sensemble.detectors.base import detector_of
 from sensemble.errors import InputError, RunError
 from sensemble.fusion.config import FusionConfig
 from sensemble.fusion.machine import FusionMachine
@@ -31,10 +32,12 @@ from sensemble.launcher.runtime.outcome import Ending
 from sensemble.launcher.runtime.signals import STOP_SIGNALS, StopSignals
 from sensemble.node.config import NodeConfig
 from sensemble.node.process import run_node
+from sensemble.node.solvers.base import solver_of
 from sensemble.protocol.machine import Note
 from sensemble.protocol.messages import FUSION
 from sensemble.protocol.transport.descriptors import allow_descriptors, out_of_descriptors
 from sensemble.protocol.transport.endpoint import Endpoint
+from sensemble.schemes.base import scheme_of
 from sensemble.settings import MAX_NODES
 
 _PR_SET_PDEATHSIG = 1
@@ -229,6 +232,9 @@ def _for_the_parent(error: BaseException) -> News:
 
 def _preload(processes: Sequence[Process]) -> None:
     """Import once here what each child would otherwise import for itself."""
+    settings = processes[0].config.settings
+    for find in (detector_of, scheme_of, solver_of):
+        find(settings)
     sensors = [each.config.sensor for each in processes if isinstance(each.config, NodeConfig)]
     if recordings := [sensor.recording for sensor in sensors if sensor.recording]:
         from sensemble.node.sensing.recorded import preload
