@@ -42,6 +42,7 @@ class Skew:
         self._readings: deque[tuple[float, float]] = deque(maxlen=256)
         self.seconds = 0.0
         self.sure = self._warned = False
+        self._off_since = math.inf
 
     def read(self, seconds: float, tolerance: float, span: float, now: float) -> list[str]:
         """Warn when the clock has gone off, and then not until it does so again."""
@@ -52,7 +53,12 @@ class Skew:
             readings.popleft()
         self.sure |= len(readings) >= _CLOCK_READINGS and readings[0][0] <= now - span
         self.seconds = skew = max(seconds for _, seconds in readings)  # a delay only lowers it
-        warned, self._warned = self._warned, self.sure and abs(skew) > tolerance
+        if abs(skew) <= tolerance:
+            self._off_since = math.inf
+        elif self.sure:
+            self._off_since = min(self._off_since, now)
+        # A busy start can delay every message for a few seconds.
+        warned, self._warned = self._warned, now >= self._off_since + 2 * span
         if warned or not self._warned:
             return []
         return [

@@ -123,8 +123,10 @@ class FusionMachine(Machine[Decisions]):
         if self.plan and not self.over:
             self._schedule.write_off_left_out(self.plan)
             for rank, health, text in self._watch.news(now):
-                name = self.config.names[rank]
-                self.notes.append(Note(text, warning=health != "ok", node=name))
+                if health == "ok":
+                    self.notes.append(Note(f"node {self.config.names[rank]}: {text}"))
+                else:
+                    self._warn(rank, text)
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + self.liveness.interval
             self._beat_all()

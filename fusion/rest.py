@@ -1,8 +1,8 @@
 """Which nodes should bid for no power, so that a sleeping node can take their place.
 
-A transmitter rests from the start of a long gap to its end. For files the choice waits until
-every node has read far enough, so that it does not depend on timing. After a fault, what is
-left of a gap no longer shows how long it was, so any gap that leaves no reporter will do.
+A transmitter rests from the start of a long gap to its end, and in a short one if that would leave
+a window undecided. For files the choice waits until every node has read far enough, so that it
+does not depend on timing.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from sensemble.fusion.plan import Plan
 from sensemble.protocol.messages import Status
 from sensemble.settings import Settings
 
-LONG_GAP = 16
+_LONG_GAP = 16
 
 
 def gap_at(status: Status, window: int) -> tuple[int, int] | None:
@@ -26,7 +26,7 @@ def can_rest(settings: Settings) -> bool:
 
 
 def resting_at(
-    window: int, plan: Plan, statuses: Mapping[int, Status], settings: Settings, disturbed: bool
+    window: int, plan: Plan, statuses: Mapping[int, Status], settings: Settings
 ) -> set[int] | None:
     """Who should rest in this window; None if it is too early to say."""
     if any(status.horizon <= window for status in statuses.values()):
@@ -41,10 +41,10 @@ def resting_at(
     sleepers = statuses.keys() & plan.sleepers
     if not (leaving and sleepers and can_rest(settings)):
         return resting
-    if disturbed and leaving == statuses.keys() & plan.transmitters:
-        return resting | leaving if any(statuses[r].end > window for r in sleepers) else resting
+    if leaving == statuses.keys() & plan.transmitters and sleepers - absent.keys():
+        return resting | leaving
     # A node reads only a backlog ahead, and its horizon is rounded down to whole bytes.
-    later = window + min(LONG_GAP, settings.backlog - 7)
+    later = window + min(_LONG_GAP, settings.backlog - 7)
     if any(s.wall_time is None and s.horizon < later for s in statuses.values()):
         return None
     if all(statuses[rank].end < later for rank in sleepers):

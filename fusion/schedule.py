@@ -11,10 +11,11 @@ from sensemble.fusion.judge import Reports
 from sensemble.fusion.ledger import Batch, Ledger
 from sensemble.fusion.membership import Member, beyond_budget
 from sensemble.fusion.plan import Plan
-from sensemble.fusion.rest import LONG_GAP, can_rest, resting_at
+from sensemble.fusion.rest import can_rest, resting_at
 from sensemble.fusion.waiting import Waiting, lacks_until
 from sensemble.protocol.liveness import heartbeat_interval
 from sensemble.protocol.messages import NEVER, Status
+from sensemble.schemes.base import scheme_of
 
 Statuses = Mapping[int, Status]
 
@@ -34,7 +35,6 @@ class Schedule:
         self.waiting = Waiting(members, start.missed)
         self._abandoned: list[int] = []  # nodes whose last windows the run has ended without
         self._rewound_to = -1
-        self._disturbed_at = start.decided or -LONG_GAP  # the first window after the latest fault
         self._retry_at = self._wake_at = -math.inf
         self.limit = NEVER  # one past the run's last window, as far as that is known
         self.find_limit()
@@ -126,9 +126,7 @@ class Schedule:
 
     def resting(self, plan: Plan, statuses: Statuses) -> set[int] | None:
         """Who should rest in the next window; None if it is too early to say."""
-        window = self.ledger.granted
-        disturbed = window < self._disturbed_at + LONG_GAP or not self._is_whole(plan, statuses)
-        resting = resting_at(window, plan, statuses, self._config.settings, disturbed)
+        resting = resting_at(self.ledger.granted, plan, statuses, self._config.settings)
         unfit = self._watch.unfit(plan) & statuses.keys() & plan.senders.keys()
         return None if resting is None else resting | unfit
 
@@ -139,34 +137,44 @@ class Schedule:
         if upcoming is None:
             return None
         stop, reporters = upcoming
-        whole = self._is_whole(plan, statuses)
         if not reporters:
-            # Sleepers are not woken for a short gap, nor when even the whole budget buys no bit.
-            excused = (current and whole) or not can_rest(self._config.settings)
             windows = range(ledger.granted, stop)
-            stop = self._undecided_until(windows, plan, plan.sleepers if excused else (), now)
-        if not whole:
-            self._disturbed_at = stop
+            stop = self._undecided_until(
+                windows, plan, self._unwakeable(plan, statuses, current), now
+            )
         return ledger.open(stop, plan, reporters) if stop > ledger.granted else None
 
     def take(self, now: float) -> Reports | None:
-        """The next windows to decide. Those whose reporters were all lost are granted again."""
-        reports = self.ledger.take(self.limit) if self.ledger.batches else None
+        """The next windows to decide. Those that were granted in vain are granted again."""
+        granted = bool(self.ledger.batches and self.ledger.batches[0].accounts)
+        reports = self.ledger.take(self.limit)
         if reports is None or reports.reporters:
             return reports
         plan, windows = reports.plan, range(reports.first, reports.stop)
         stop = self._undecided_until(windows, plan, plan.sleepers, now)
+        if granted and self._may_wake(plan):  # the gap was not foreseen
+            sleepers = (self._members[rank] for rank in plan.sleepers & self._members.keys())
+            stop = min([stop, *(lacks_until(member, reports.first) for member in sleepers)])
         if stop == reports.stop:
             return reports
         self.ledger = Ledger(stop)
         if stop == self._rewound_to:  # a node that keeps refusing is not asked at full speed
             self._retry_at = now + heartbeat_interval(self._config.settings.timeout)
-        self._rewound_to = self._disturbed_at = stop
+        self._rewound_to = stop
         return replace(reports, stop=stop) if stop > reports.first else None
 
-    def _is_whole(self, plan: Plan, statuses: Statuses) -> bool:
+    def _may_wake(self, plan: Plan) -> bool:
+        """Coded frames are not cut at a short gap, so nobody can be woken for one."""
+        return (
+            can_rest(plan.settings) and scheme_of(plan.settings).frames(plan.settings).longest == 1
+        )
+
+    def _unwakeable(self, plan: Plan, statuses: Statuses, current: bool) -> Collection[int]:
+        """The sleepers that cannot be woken, not even with the whole network's budget."""
         group = next(iter(plan.members.values())).agreement
-        return len(statuses) == len(self._members) <= group.size
+        whole = len(statuses) == len(self._members) <= group.size
+        hopeless = current and whole and not plan.transmitters
+        return plan.sleepers if hopeless or not can_rest(plan.settings) else ()
 
     def _reach(self, statuses: Statuses) -> int:
         return min(self.limit, max((status.end for status in statuses.values()), default=0))

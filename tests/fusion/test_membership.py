@@ -15,8 +15,8 @@ def warnings(readings, apart=0.5):
 
 def test_a_clock_that_is_off_is_warned_of_once():
     said = warnings([3.0] * 10)
-    assert [len(texts) for texts in said] == [0, 0, 0, 1, 0, 0, 0, 0, 0, 0]
-    assert "3.00 s ahead of" in said[3][0]
+    assert [len(texts) for texts in said] == [0, 0, 0, 0, 0, 0, 0, 1, 0, 0]
+    assert "3.00 s ahead of" in said[7][0]
 
 
 def test_late_messages_are_not_taken_for_a_slow_clock():

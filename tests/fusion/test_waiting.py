@@ -122,6 +122,12 @@ def test_a_sleeper_reports_what_a_lost_transmitter_was_granted():
     assert outcome(run) == (True, 100, 0)
 
 
+@pytest.mark.parametrize("live", [False, True])
+def test_a_sleeper_wakes_for_a_short_gap_that_would_leave_a_window_undecided(live):
+    run = sensors((60, [(20, 21)]), (60, [(40, 43)]), budget=0.35, live=live)
+    assert outcome(run) == (True, 60 - 2 * live, 0)
+
+
 def test_a_sleeper_goes_on_to_the_end_of_a_gap_after_a_restart(tmp_path):
     run = sensors((100, [(20, 60)]), (100, [(60, 100)]), budget=0.35, folder=tmp_path)
     run.run_for(13.6)

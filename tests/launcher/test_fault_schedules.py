@@ -137,7 +137,8 @@ def inflict(run, rng):
     elif fault == "fusion":
         run.kill_fusion()
         log = run.folder / "decisions.csv"
-        os.truncate(log, max(log.stat().st_size - rng.choice([0, 1, 9]), 0))
+        os.truncate(log, max(log.stat().st_size - (torn := rng.choice([0, 1, 9])), 0))
+        run.torn |= {d.stop - 1 for d in run.decisions[-1:] if torn}
     if fault == "partition":
         side = set(rng.sample(ranks, rng.randint(1, len(ranks) - 1)))
         run.separate(side, set(ranks) - side | set(rng.choice([[], [FUSION]])))
@@ -217,6 +218,7 @@ def run_schedule(seed, folder):
     gone = rng.randrange(len(net.scenario.sensors)) if rng.random() < 0.2 else None
     patience = None if gone is None else 30.0
     run = net.paced(folder, weather, rng.random() < 0.8, patience).start_all()
+    run.torn = set()
     while run.network.now < FAULT_SECONDS and not run.fusion.over:
         inflict(run, rng)
         run.run_for(rng.choice([0.004, 0.02, 0.5, 3.0]) * rng.random())
@@ -251,6 +253,8 @@ def check_run(net, run, summary, repaired):
     assert summary["complete"] or net.kind == "live" or not repaired
     if summary["complete"] and net.scenario.settings.backlog > WINDOWS:
         decided = {window for window, row in enumerate(rows) if int(row["reporting"])}
+        # A node that restarts does not read again a window that was acknowledged and then torn off.
+        decided |= run.torn if run.network.restarted else set()
         assert not owed_windows(net, run, run.network.firsts, zero) - decided
     if summary["complete"] and not net.scripts:
         assert len(rows) == WINDOWS
@@ -259,16 +263,25 @@ def check_run(net, run, summary, repaired):
 
 
 @pytest.mark.parametrize("number", range(NETWORKS_AT_ONCE))
-def test_an_undisturbed_run_is_complete_and_decides_all_that_its_transmitters_hold(number):
+def test_an_undisturbed_run_is_complete_and_decides_all_that_anyone_can_report(number):
     net = network(number)
     run, summary = undisturbed(net)
     zero = round((run.fusion.origin or 0) / WINDOW_SECONDS)
     held = [each.held for each in net.scripts] if net.scripts else [range(WINDOWS)] * 9
+    # With the whole budget to itself, a sleeper on a steady channel wakes if it can afford a bit.
+    settings = net.scenario.settings
+    steady = settings.scheme == "fitted" and not settings.fade_every
+    able = [
+        rank
+        for rank, sensor in enumerate(net.scenario.sensors)
+        if steady and 0.3 / sensor.gain**2 < settings.power_budget
+    ]
     ends = [len(statistics) for statistics in true_statistics(net)]
     assert (summary["complete"], summary["measured"]["windows"]) == (True, max(ends) - zero)
     for d in run.decisions:
         for window in () if d.reporters else range(d.first + zero, d.stop + zero):
-            assert not any(window in held[rank] for rank in (*d.plan.transmitters, *d.plan.resting))
+            owing = {*d.plan.transmitters, *d.plan.resting, *able}
+            assert not any(window in held[rank] for rank in owing)
 
 
 @pytest.mark.parametrize("seed", range(SCHEDULES))
