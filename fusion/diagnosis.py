@@ -15,6 +15,7 @@ from sensemble.schemes.base import scheme_of
 # Blind means detecting less than this share of what guessing at the target would miss.
 _BLIND = 0.1
 _MOST_NAMED = 6
+_FEW = 2
 
 _EXTRAPOLATED = (
     "too little noise has been measured to confirm the target, so the threshold is extrapolated "
@@ -22,7 +23,7 @@ _EXTRAPOLATED = (
 )
 _MEASURED = (
     "the threshold rests on measured frequencies, so the target holds for any noise that is "
-    "independent between sensors; noise that they share counts as signal"
+    "independent between sensors and keeps its character; noise that they share counts as signal"
 )
 
 
@@ -37,9 +38,14 @@ class Assessment:
     warnings: tuple[str, ...]
 
 
-def assess(plan: Plan, rule: Rule, notices: Mapping[str, Iterable[str]]) -> Assessment:
-    """`rule` is the latest with every transmitter. `notices` are the nodes' warnings, by name."""
-    needed, extrapolated = quorum(rule), isinstance(rule, FieldRule) and rule.extrapolated
+def assess(
+    plan: Plan, rule: Rule, notices: Mapping[str, Iterable[str]], needed: tuple[int, int] | None
+) -> Assessment:
+    """`rule` is the latest with every transmitter, and `needed` the quorum over the whole run.
+
+    `notices` are the nodes' warnings, by name.
+    """
+    needed, extrapolated = needed or quorum(rule), isinstance(rule, FieldRule) and rule.extrapolated
     per_hour = plan.settings.false_alarm * 3_600 / plan.window_seconds if plan.real else None
     return Assessment(
         fewest=needed[0] if needed else None,
@@ -87,6 +93,13 @@ def _quorum_warnings(plan: Plan, rule: Rule, needed: tuple[int, int] | None) -> 
             f"in {least:.2g} of windows by chance, and the target is {target:g}. {remedy}, or add "
             "sensors"
         ]
+    counted = [member.measured.with_events for member in plan.members.values() if member.measured]
+    if any(counted) and needed and needed[0] == awake <= _FEW:
+        return [
+            "with so few sensors and no `quiet` stretch, signals are counted as noise, so only as "
+            "many of the strongest windows can be alarms as the target allows. To find more, give "
+            "a `quiet` stretch or raise false_alarm"
+        ]
     if asked and needed and needed[1] > asked:
         return [
             f"min_sensors is {asked}, but the target of {target:g} forbids an alarm from so few: "
@@ -98,6 +111,8 @@ def _quorum_warnings(plan: Plan, rule: Rule, needed: tuple[int, int] | None) -> 
 def blindness(plan: Plan, rule: Rule) -> list[str]:
     """One warning, or none."""
     target, detection = plan.settings.false_alarm, rule.point.detection
+    if plan.measured and plan.transmitters:  # no H1 is known
+        return []
     if detection >= target + _BLIND * (1 - target) or detection >= 100 * target:
         return []
     scheme, members, reasons = scheme_of(plan.settings), plan.members.values(), []

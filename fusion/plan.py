@@ -14,7 +14,6 @@ from sensemble.decision.field import (
     masses_of,
     quorum,
     tails_of,
-    votes_of,
 )
 from sensemble.decision.field_measured import Frequencies, measured_rule, scored
 from sensemble.decision.field_modelled import rule_for
@@ -92,9 +91,7 @@ class Plan:
             sent = np.stack([masses_of(np.array(measured.tails))] * 2)
             received = scheme_of(self.settings).received(sent, sender, self.settings)
             tails = np.maximum(tails, tails_of(held_masses(received, self.hold)[0]))
-        fit = self.members[rank].fit
-        with_events = bool(fit and fit.estimated) and detector_of(self.settings).brief_signals
-        return Frequencies(tails, measured.windows, self.hold, with_events)
+        return Frequencies(tails, measured.windows, self.hold, measured.with_events)
 
     def ranked_tails(self, rank: int) -> Floats | None:
         """How often ranks pass this node's edges, if it goes on measuring its noise."""
@@ -117,10 +114,9 @@ class Plan:
         return replace(trusting, extrapolated=True) if quorum(trusting) else rule
 
     def _measured_rule(self, ranks: Ranks, tails: Sequence[Floats]) -> FieldRule:
-        parts = []
-        for rank, each in zip(ranks, tails, strict=True):
-            law, edges = self.senders[rank].law, np.array(self.senders[rank].edges)
-            parts.append(scored(edges, each, votes_of(law.noise_above(edges))))
+        parts = [
+            scored(np.array(self.senders[r].edges), t) for r, t in zip(ranks, tails, strict=True)
+        ]
         return measured_rule(parts, self.settings, self.hold)
 
     def _intended_tails(self, rank: int) -> Floats:

@@ -1,10 +1,13 @@
 """The summary of a run, from the fusion center's state and its totals."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass, field, fields
+from itertools import accumulate
 from typing import Any
 
 from sensemble.channel import capacity_bits
+from sensemble.decision.field import quorum
 from sensemble.decision.rule import Contribution, Rule
 from sensemble.detectors.base import detector_name
 from sensemble.fusion.diagnosis import assess
@@ -47,6 +50,9 @@ class Totals:
     undecided_causes: dict[str, Count] = field(default_factory=dict)
     gap: Gap = field(default_factory=Gap)
     blind: Count = 0  # reported, but under a rule that no reports could pass
+    # Windows in which every transmitter reported, by the sensors that an alarm then took.
+    fewest: dict[int, Count] = field(default_factory=dict)
+    most: dict[int, Count] = field(default_factory=dict)
     event_count: Count = 0
     tally: Tally = field(default_factory=Tally)
     warnings: Warnings = field(default_factory=Warnings)
@@ -56,10 +62,20 @@ class Totals:
     detections: Amount = 0.0
     worst_false_alarm: Amount = 0.0
 
+    def quorum(self) -> tuple[int, int] | None:
+        """The most leaves out the worst hundredth of the run, such as a live network's start."""
+        if not self.most:
+            return None
+        sensors, windows = zip(*sorted(self.most.items()), strict=True)
+        return min(self.fewest), sensors[bisect_left([*accumulate(windows)], 0.99 * sum(windows))]
+
     def explain(self, decisions: Decisions, blind: bool) -> None:
         """Count what a row does not hold: the prediction, and why nothing was decided."""
         plan, point, windows = decisions.plan, decisions.rule.point, len(decisions.statistics)
         self.blind += windows * blind
+        if decisions.reporters == plan.transmitters and (needed := quorum(decisions.rule)):
+            for counts, sensors in zip((self.fewest, self.most), needed, strict=True):
+                counts[sensors] = counts.get(sensors, 0) + windows
         if not decisions.reporters:
             cause = "no_power" if plan.sleepers and not plan.transmitters else "no_report"
             self.undecided_causes[cause] = self.undecided_causes.get(cause, 0) + windows
@@ -80,7 +96,8 @@ def summarize(
 ) -> Summary:
     """`rule` is the plan's latest with every transmitter."""
     settings, names, members = machine.config.settings, machine.config.names, machine.members
-    verdict = assess(plan, rule, {names[rank]: m.notice_texts for rank, m in members.items()})
+    notices = {names[rank]: member.notice_texts for rank, member in members.items()}
+    verdict = assess(plan, rule, notices, totals.quorum() if plan.real else None)
     parts = dict(zip(plan.transmitters, rule.contributions, strict=True))
     links = {(a, b) for a, member in plan.members.items() for b in member.neighbours if a < b}
     shared = {each.name: getattr(settings, each.name) for each in fields(RunSettings)}

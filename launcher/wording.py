@@ -5,7 +5,7 @@ from sensemble.results import Summary
 _MOST_OVERFLOW = 0.02
 _CAUSES = {
     "no_power": "no node could afford to send over its channel, which takes a larger power_budget",
-    "no_report": "no sensor reported, for lack of samples or of a connection",
+    "no_report": "no sensor reported: it had no samples or no connection, or was settling",
 }
 
 

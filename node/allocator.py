@@ -56,7 +56,8 @@ class Allocator:
         tails = (tuple(measured_tails(scores, edges, hold).tolist()) for hold in (1, self._hold))
         recording = self.config.sensor.recording
         growing = bool(recording and recording.live)
-        return MeasuredLaw(max(len(scores) - self._hold + 1, 0), next(tails), next(tails), growing)
+        windows = max(len(scores) - self._hold + 1, 0)
+        return MeasuredLaw(windows, next(tails), next(tails), growing, sender.law.with_events)
 
     def announcement(
         self, settled: Settled, incarnation: int, seconds: float, origin: float | None

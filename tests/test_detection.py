@@ -81,6 +81,33 @@ def test_a_lone_sensor_with_little_noise_finds_a_strong_signal_and_promises_noth
     assert "extrapolated" in result.summary.doubts[0]
 
 
+@pytest.mark.parametrize("sensors", [1, 2, 3])
+@pytest.mark.parametrize("seconds", [300, 1200, 2500, 5000])
+def test_a_strong_arrival_is_found_or_the_run_says_that_none_can_be(sensors, seconds):
+    samples = noise(seconds, sensors, seconds)
+    shake(samples, slice(None), 200, 1, gain=30)
+    result = sensemble.simulate(network(samples, detector="onset", false_alarm=1e-3**sensors))
+    assert 200 in starts(result) or result.summary.blind_windows > 190
+    assert 200 in starts(result) or seconds < 2500
+
+
+def test_one_sensor_too_few_is_seldom_helped_by_the_others_noise():
+    samples = noise(10, 8, 4000)
+    for k in range(40):
+        shake(samples, [k % 8, (k + 3) % 8], 2000 + 40 * k, 1, gain=30)
+    keys = {"detector": peak, "min_sensors": 3, "spread_seconds": 3, "false_alarm": 1e-5}
+    assert (
+        len(sensemble.simulate(network(samples, defaults={"quiet": [0, 2000]}, **keys)).events) <= 3
+    )
+
+
+def test_noise_that_wanders_withdraws_a_measured_prediction():
+    scenario = network(
+        unruly("drifting", 1, 3000), defaults={"quiet": [0, 2000]}, detector=peak, false_alarm=0.01
+    )
+    assert "drifts" in sensemble.simulate(scenario).summary.doubts[0]
+
+
 def test_onset_finds_arrivals_in_a_coda_and_through_drift():
     t, arrivals = np.arange(3000 * RATE) / RATE, [700, 725, 2200]
     coda = sum((t >= at) * 30 * np.exp(-abs(t - at) / 6) for at in arrivals)

@@ -6,13 +6,17 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from sensemble.channel import cost_of_bits
 from sensemble.detectors.base import DOUBT
 from sensemble.errors import InputError
 from sensemble.launcher.init.survey import Found
+from sensemble.node.readers import open_stream
 from sensemble.node.sensing.recorded import RecordedSource
 from sensemble.recording import Recording, duration
 from sensemble.settings import FUSION_NAME, Sensor, Settings
@@ -24,6 +28,7 @@ _WINDOW_SAMPLES, _FEWEST_SAMPLES, _WINDOWS, _FEWEST_WINDOWS = 25, 4, 2_000, 300
 # Local earthquakes stand out most in this band, and cross a local network in about this long.
 _SEISMIC_BAND, _SEISMIC_SPREAD = (2.0, 15.0), 3.0
 _MOST_TRIED = 8
+_FASTEST_LEVELS = 10.0  # Hz; above it, an offset is more likely a converter's
 
 
 class _Key(NamedTuple):
@@ -37,8 +42,12 @@ def scenario_text(
     sensors: Sequence[Found], given: dict[str, Any], folder: Path, say: Callable[[str], None]
 ) -> str:
     seismic = all(sensor.metadata.seismic for sensor in sensors)
-    window = _window_seconds(sensors, seismic)
-    detector, reason = _detector(sensors, given, window, seismic)
+    if not seismic and all(_holds_levels(sensor, given) for sensor in sensors[:_MOST_TRIED]):
+        window = float(f"{1 / min(sensor.rate for sensor in sensors):.9g}")
+        detector, reason = "level", "the samples look like levels, not a waveform"
+    else:
+        window = _window_seconds(sensors, seismic)
+        detector, reason = _detector(sensors, given, window, seismic)
     names = _names(sensors)
     shown = ", ".join(names[:12]) + ", ..." * (len(names) > 12)
     say(f"{len(names)} sensor{'s' * (len(names) > 1)}: {shown}")
@@ -125,10 +134,21 @@ def _node_keys(
         yield _Key("quiet", [0, seconds], "a stretch with no signal, if you know one", on=False)
 
 
+def _holds_levels(sensor: Found, given: dict[str, Any]) -> bool:
+    """A waveform swings both ways about zero. A slow log that does not is a level."""
+    if sensor.metadata.levels or sensor.is_complex or sensor.rate > _FASTEST_LEVELS:
+        return sensor.metadata.levels
+    recording = Recording(str(sensor.paths[0]), channel=sensor.channel, **given)
+    with closing(open_stream(recording, lambda _: None)) as stream:
+        samples = np.concatenate([chunk.samples for chunk in islice(stream.chunks(), 16)])
+    if not len(samples := samples[np.isfinite(samples)]):
+        return False
+    low, middle, high = np.quantile(samples, (0.001, 0.5, 0.999))
+    return bool(low * high >= 0 or high - middle > 3 * (middle - low))
+
+
 def _window_seconds(sensors: Sequence[Found], seismic: bool) -> float:
     rate, seconds = min(s.rate for s in sensors), min(s.seconds for s in sensors)
-    if sensors[0].metadata.levels:
-        return float(f"{1 / rate:.9g}")
     longest = 0.02 if rate >= 4_000 else 1.0
     window = max(_WINDOW_SAMPLES / rate, 0.0 if seismic else min(seconds / _WINDOWS, longest))
     return _rounded(max(min(window, seconds / _FEWEST_WINDOWS), _FEWEST_SAMPLES / rate))
@@ -137,8 +157,6 @@ def _window_seconds(sensors: Sequence[Found], seismic: bool) -> float:
 def _detector(
     sensors: Sequence[Found], given: dict[str, Any], window: float, seismic: bool
 ) -> tuple[str, str]:
-    if sensors[0].metadata.levels:
-        return "level", "the files hold levels"
     if seismic:
         return "onset", "seismic noise is never steady"
     for found in sensors[:_MOST_TRIED]:

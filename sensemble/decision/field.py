@@ -8,6 +8,7 @@ so the law of the sum is exact for any number of sensors, the cap included.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -176,6 +177,7 @@ def tail_for(sensors: int, nodes: int, target: float) -> float:
     return float(special.betaincinv(sensors, nodes - sensors + 1, target))
 
 
+@lru_cache(maxsize=8)
 def quorum(rule: Rule) -> tuple[int, int] | None:
     """The fewest sensors that can raise an alarm, and the most that it can take. None if never."""
     floor = sum(float(part.term.values[0]) for part in rule.contributions)

@@ -5,6 +5,7 @@ no score is unbounded. Convolving those shares gives the rate that shifting the 
 each other in time would give. The target then holds for any noise that is independent between them.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sensemble.decision.field import FieldRule, Scored, Votes, held, masses_of, summed, tail_for
+from sensemble.decision.field import (
+    FieldRule,
+    Scored,
+    held,
+    masses_of,
+    summed,
+    tail_for,
+    votes_of,
+)
 from sensemble.detectors.measured import ScoreLaw
 from sensemble.laws import Floats
 from sensemble.settings import Settings
@@ -21,6 +30,7 @@ from sensemble.settings import Settings
 _TAILS = {1: (0.02,), 2: (0.1, 0.04, 0.015)}
 _COMMONEST, _RAREST = 0.25, 0.002
 _WINDOWS_PER_TRANSIENT = 2
+_APART = 3  # a top cell this much rarer than the one below was placed for `min_sensors`
 # A live sensor will soon have counted this many windows.
 _LIVE_WINDOWS = 65_536
 
@@ -32,7 +42,7 @@ _GLITCHES = 2
 _PASSES, _SHORTEST_COUNT = 200, 2_000
 # Shorter counts, in holds, notice a sensor that turns restless. They must be this many deviations
 # above the long one to be believed.
-_RECENT, _DEVIATIONS = (100, 1_000), 2.5
+_RECENT, _DEVIATIONS = (100, 1_000, 10_000), 2.5
 # Events found so far are spread over this many more holds, and explain at most this factor.
 _UNPROVEN, _MOST_CORRECTION = 10, 8
 # The rule is made anew when a frequency has moved by these factors.
@@ -42,22 +52,33 @@ _RISEN, _FALLEN = 1.1, 0.8
 def measured_edges(
     law: ScoreLaw, bits: int, live: bool, settings: Settings, nodes: int, hold: int
 ) -> Floats:
-    """Edges in units of the score.
-
-    The top cell is made rare enough for `min_sensors` of them to be an alarm, if this sensor's
-    strong transients are rare enough to fit in it. If they are not, the target forbids that anyway.
-    """
+    """Edges in units of the score."""
     tails = _TAILS.get(bits) or tuple(np.geomspace(_COMMONEST, _RAREST, 2**bits - 1))
-    windows, target = _LIVE_WINDOWS if live else max(len(law.sample), 1), settings.false_alarm / 2
     # A lone bit cannot serve both a few loud sensors and many faint ones.
     least = min(settings.min_sensors or (1 if bits > 1 else nodes), nodes)
-    top = tail_for(least, nodes, target) / hold
-    if top * windows < _WINDOWS_PER_TRANSIENT * max(law.transients, 1):
-        top = tail_for(nodes, nodes, target) / hold
-    if top < tails[-1] / 3 and bits > 1:  # the cell below takes over from the top one
+    top = min(_top_tail(law, live, least, nodes, settings.false_alarm, hold), tails[-1])
+    if top < tails[-1] / _APART and bits > 1:  # the cell below takes over from the top one
         tails = (*tails[:-2], tails[-1], top)
-    tails = (*tails[:-1], min(tails[-1], top))
-    return np.asarray(-np.log(tails))
+    return np.asarray(-np.log((*tails[:-1], top)))
+
+
+def _top_tail(law: ScoreLaw, live: bool, least: int, nodes: int, target: float, hold: int) -> float:
+    """Rare enough for `least` top cells to be an alarm, or failing that for all of them to be.
+
+    It must still hold the strong transients among the windows that the sensor has measured. If
+    they are too many for that, the target forbids an alarm from so few.
+    """
+    windows = max(len(law.sample), 1)
+    needed = _WINDOWS_PER_TRANSIENT * max(law.transients, law.with_events) / windows
+    # Beyond this, no count will soon show how rare the cell is.
+    provable = 1 / _LIVE_WINDOWS if live else 0.25 / windows
+    if least < nodes and max(needed, provable) <= (
+        top := tail_for(least, nodes, target / 2) / hold
+    ):
+        return top
+    top = tail_for(nodes, nodes, 0.9 * target) / hold
+    # A window that is among those it is ranked in can be no rarer than one of them.
+    return max(top - 1 / windows, 1.01 / windows) if law.with_events else top / 2 ** (1 / nodes)
 
 
 def measured_tails(scores: Floats, edges: Floats, hold: int) -> Floats:
@@ -138,9 +159,12 @@ class Frequencies:
         return np.asarray(np.clip(rest, self._stated / _MOST_CORRECTION, 1.0))
 
 
-def scored(edges: Floats, tails: Floats, votes: Votes) -> Scored:
+def scored(edges: Floats, tails: Floats) -> Scored:
     """No H1 is known. The row that stands for it is that of a signal that fills the top cell."""
     masses = np.stack([masses_of(tails), masses_of(np.ones(len(tails)))])
+    votes = votes_of(np.exp(-edges))
+    if len(edges) > 1 and edges[-1] - edges[-2] > math.log(_APART):
+        votes[:-1] = np.minimum(votes[:-1], 1)  # or chance would often supply a missing sensor
     shares = np.append(1.0, tails) + _GLITCHES * tails[-1]
     return Scored(edges, np.log(shares[0] / shares), masses, votes)
 

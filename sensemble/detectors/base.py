@@ -91,8 +91,6 @@ class Detector(ABC):
     keeps_flats = False
     # Whether its threshold rests on measured frequencies, and not on a formula for the noise.
     measured = False
-    # Whether a signal raises its statistic too briefly to be left out of the noise that it counts.
-    brief_signals = False
 
     @abstractmethod
     def measure(

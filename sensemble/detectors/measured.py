@@ -27,6 +27,9 @@ _FEWEST_FOR_TAIL = 10
 _FAR, _RARE, _CROWDED = 1e-6, 0.014, 0.04
 # A window is out of the ordinary at this many deviations from the median of these many.
 _FENCE, _RECENT = 5.0, 128
+# With more runs than this left out of the noise, they may well be part of it.
+_MOST_EVENTS = 10
+_WIDEST_DRIFT = 0.25  # of the mean rank, between stretches of the noise
 # A trailing mean needs this many windows, unless it spans fewer.
 _WARM_UP = 10
 
@@ -37,6 +40,8 @@ class ScoreLaw(EnergyLaw):
 
     sample: Floats = field(default_factory=lambda: np.empty(0), compare=False, repr=False)
     transients: int = field(default=0, compare=False)  # runs in it that stand far above the rest
+    # Whether it is the run's own first windows, with any signals in them left in.
+    with_events: bool = field(default=False, compare=False)
 
 
 class TrailingMean:
@@ -86,13 +91,15 @@ class Reference:
             self._slope = (high - middle) / math.log(5) or float(np.ptp(values)) or 1e-100
             self.far = high + self._slope * math.log(0.1 / _FAR)
 
-    def scores(self, values: Floats) -> Floats:
+    def scores(self, values: Floats, own: bool = False) -> Floats:
+        """`own` says that they are among its values, and so should not be counted twice."""
         count = len(self._ordered)
         if not count:
             return np.zeros(len(values))
         # A fresh window of like noise has this rank or a higher one just this often.
         order, tails = np.argsort(values), np.empty(len(values))  # in order, the search is quicker
-        tails[order] = (count + 1 - np.searchsorted(self._ordered, values[order])) / (count + 1)
+        tails[order] = count - np.searchsorted(self._ordered, values[order])
+        tails = np.maximum(tails + (not own), 1) / (count + (not own))
         # Past the highest, the bulk's own slope keeps a strong signal apart from a lucky window.
         scores = np.maximum(values - self._ordered[-1], 0) / self._slope - np.log(tails)
         far = (values > self.far) & (tails <= _CROWDED)
@@ -126,7 +133,7 @@ class _Ranking:
             step = max(round(_GROWTH * len(self._reference.values)), 8)
             count = int(min(self._skip or step - len(self._pending), len(present)))
             part, present = present[:count], present[count:]
-            scores[part] = self._reference.scores(values[part])
+            scores[part] = self._reference.scores(values[part], own=0 < self._skip < math.inf)
             if self._skip:
                 self._skip -= count
             else:
@@ -151,12 +158,12 @@ def _outside(values: Floats, noise: Floats) -> Mask:
     return np.asarray(np.abs(values - middle) > _FENCE * deviation)
 
 
-def _without_events(values: Floats) -> Floats:
-    """Less the runs that stand far from the noise, which is grown up from the quieter half."""
+def _events(values: Floats) -> Mask:
+    """The runs that stand far from the noise, which is grown up from the quieter half."""
     outside = values > np.median(values) if len(values) else np.zeros(0, bool)
     for _ in range(4):
         outside = _outside(values, values[~outside])
-    return np.asarray(values[~lasting(outside)])
+    return lasting(outside)
 
 
 def _without_jumps(recent: Floats, fresh: Floats) -> Floats:
@@ -192,8 +199,9 @@ class MeasuredDetector(Detector):
         # A signal can keep an absolute statistic up for long, and must not be learnt as noise.
         seen, screened = len(values), relative is None
         if screened and noise.estimated:
-            values = _without_events(values)
-            warnings += _left_out(seen - len(values), noise)
+            events = _events(values)
+            values = values[~events]
+            warnings += _left_out(events)
         if screened:
             warnings += _drift(values)
         reference, live = Reference(values), noise.recording.live
@@ -202,9 +210,9 @@ class MeasuredDetector(Detector):
             grows_after = seen if noise.estimated else math.inf
             return _Ranking(self.relative(noise), reference, grows_after, screened)
 
-        law = ScoreLaw(
-            0.5, 2.0, noise.snr, reference.scores(values), len(runs(values > reference.far))
-        )
+        transients, with_events = len(runs(values > reference.far)), len(values) == seen
+        sample = reference.scores(values, own=True)
+        law = ScoreLaw(0.5, 2.0, noise.snr, sample, transients, with_events and noise.estimated)
         tracker = _Ranking(_continued(relative), reference, 0 if live else math.inf, screened)
         return Fit(law, tracker, rewound, len(values), warnings=warnings)
 
@@ -223,23 +231,28 @@ def _continued(
     return shifted if relative else None
 
 
-def _left_out(windows: int, noise: Noise) -> Iterator[str]:
-    if windows:
+def _left_out(events: Mask) -> Iterator[str]:
+    if (count := len(runs(events))) > _MOST_EVENTS:
         yield (
-            f"no quiet stretch was given, so {windows:,} of {len(noise.statistics):,} windows, in "
-            "runs that stand far from the rest, are not counted as noise; if they are, set `quiet`"
+            f"{DOUBT}{count:,} runs of windows stand far from the rest, and are taken for signal. "
+            "If they are noise the target will not hold, so give a `quiet` stretch"
+        )
+    elif count:
+        yield (
+            f"no quiet stretch was given, so {events.sum():,} of {len(events):,} windows, in runs "
+            "that stand far from the rest, are not counted as noise; if they are, set `quiet`"
         )
 
 
 def _drift(values: Floats) -> Iterator[str]:
-    """Ranks mean nothing if one fifth of the noise lies mostly above all the rest."""
+    """Ranks foretell little if whole stretches of the noise lie above or below the rest."""
     if len(values) >= 100:
-        fifths = np.array_split(values, 5)
-        for k, fifth in enumerate(fifths):
-            rest = np.concatenate(fifths[:k] + fifths[k + 1 :])
-            if (share := np.mean(fifth > np.quantile(rest, 0.95))) > 0.4:
-                yield (
-                    f"{DOUBT}it drifts, for {share:.0%} of one fifth of it is above nearly all "
-                    "the rest. Set `track_seconds`, or choose a steadier `quiet` stretch"
-                )
-                return
+        ranks = np.searchsorted(np.sort(values), values) / len(values)
+        parts = np.array_split(ranks, min(len(values) // 25, 10))
+        means = [part.mean() for part in parts]
+        # Steady noise has mean ranks within a few times 0.29/√windows of each other.
+        if np.ptp(means) > max(2 / math.sqrt(len(parts[0])), _WIDEST_DRIFT):
+            yield (
+                f"{DOUBT}it drifts, so what was measured may not hold later. Set `track_seconds`, "
+                'or use detector = "onset"'
+            )

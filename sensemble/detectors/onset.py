@@ -18,8 +18,6 @@ _TRACKED_WINDOWS = 20
 
 
 class OnsetDetector(MeasuredDetector):
-    brief_signals = True
-
     def measure(
         self, windowing: Windowing, settings: Settings, filtered: Callable[[Floats], Floats]
     ) -> Measure:

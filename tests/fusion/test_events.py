@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sensemble.decision.field import fuse, held, votes_of
+from sensemble.decision.field import fuse, held
 from sensemble.decision.field_measured import measured_rule, scored
 from sensemble.fusion.events import EventFinder
 from sensemble.fusion.judge import Decisions
@@ -40,12 +40,12 @@ def test_an_event_is_given_as_soon_as_no_alarm_could_extend_it():
     assert closed == [0, 0, 0, 1, 0]
 
 
-TAILS = np.array([0.1, 0.04, 0.01])
+TAILS = np.array([0.1, 0.025, 0.01])
 
 
 def found_in(cells, hold, cuts=(), restart_at=None, target=2e-5):
     settings = Settings(1, target, min_sensors=3)
-    rule = measured_rule([scored(-np.log(TAILS), TAILS, votes_of(TAILS))] * 4, settings, hold)
+    rule = measured_rule([scored(-np.log(TAILS), TAILS)] * 4, settings, hold)
     statistics = fuse(rule, [held(row, hold) for row in cells], cells.shape[1])
     plan, finder, found = SimpleNamespace(real=True, hold=hold), EventFinder(settings), []
     bounds = sorted({0, *cuts, cells.shape[1]})

@@ -87,6 +87,17 @@ def test_without_recordings_it_writes_the_built_in_network_and_never_overwrites(
         write_scenario([tmp_path / path], None, {}, print)
 
 
+def test_power_logs_are_read_as_levels(tmp_path):
+    for seed in range(3):
+        levels = -90 + np.random.default_rng(seed).normal(size=2000) / 2
+        levels[1500:1530] += 15
+        rows = np.column_stack((np.arange(2000), levels))
+        np.savetxt(f"data/{seed}.csv", rows, "%g", ",", header="time_s,rssi_dbm", comments="")
+    keys, result, _ = initialised(tmp_path / "data")
+    assert keys["detector"] == "level"
+    assert (1500, 1530) in [(event.start_s, event.end_s) for event in result.events]
+
+
 def test_a_mistyped_recording_is_not_taken_for_a_scenario(tmp_path):
     with pytest.raises(sensemble.InputError, match=r"rooof\.wav"):
         write_scenario([tmp_path / "rooof.wav"], None, {}, print)
