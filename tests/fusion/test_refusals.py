@@ -17,7 +17,7 @@ def run():
             run.reports.setdefault(sender, message)
         return [0.001] * (not isinstance(message, Report))
 
-    run = Paced(drawn(2, power_budget=8.0), 40, wire=wire)
+    run = Paced(drawn(2, power_budget=200.0), 40, wire=wire)
     run.latest, run.reports = {}, {}
     run.start_all().run_for(0.3)
     return run
