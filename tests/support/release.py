@@ -29,7 +29,8 @@ def keys(value, path=""):
 
 def assert_nothing_vanished(folder, released):
     assert {path.name for path in released.iterdir()} <= {path.name for path in folder.iterdir()}
-    assert keys(summary(released)) - keys(summary(folder)) == set()
+    promised = summary(released) | {"rejected": {}}  # its keys are whatever befell that run
+    assert keys(promised) - keys(summary(folder)) == set()
     for name in ("decisions.csv", "events.csv"):
         ours, theirs = ((each / name).read_text().split("\n")[0] for each in (folder, released))
         assert f"{ours},".startswith(f"{theirs},")
