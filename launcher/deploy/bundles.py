@@ -101,7 +101,7 @@ class _NodePeerTable(_RankTable, _PeerTable):
 
 
 class _File(Table):
-    format: Literal[1]
+    format: Annotated[Whole, Field(ge=1, le=FORMAT)]
     deployment: Annotated[str, Field(pattern=r"^[0-9A-Za-z._+-]{1,64}$")]
     address: Address
     secret_key: _Key = Field(repr=False)

@@ -44,6 +44,8 @@ _PR_SET_PDEATHSIG = 1
 _ROOM_TO_GROW = 1_024  # for nodes that join later, and for the calling program's own files
 # A fork by another thread would inherit a child's end of its line, and so hide that child's end.
 _FORKING = threading.Lock()
+# The caller's own limit on open files, once for each run under way. The last to end restores it.
+_limits: list[tuple[int, int]] = []
 
 
 @dataclass(frozen=True)
@@ -76,20 +78,24 @@ RecorderFactory = Callable[[Callable[[Update], None]], Recorder]
 @contextlib.contextmanager
 def descriptors_for(peers: int) -> Iterator[None]:
     """Raise the limit on open files, if need be, for as long as the run lasts."""
-    soft, hard = limits = resource.getrlimit(resource.RLIMIT_NOFILE)
-    try:
-        allow_descriptors(peers)
-    except RunError as error:
-        raise InputError(str(error)) from None
-    wanted = 8 * peers + _ROOM_TO_GROW
-    if 0 <= soft < wanted:
-        with contextlib.suppress(ValueError, OSError):
-            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    with _FORKING:
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        try:
+            allow_descriptors(peers)
+        except RunError as error:
+            raise InputError(str(error)) from None
+        if 0 <= soft < (wanted := 8 * peers + _ROOM_TO_GROW):
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        _limits.append(_limits[0] if _limits else (soft, hard))
     try:
         with out_of_descriptors():
             yield
     finally:
-        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+        with _FORKING:
+            if len(_limits) == 1:
+                resource.setrlimit(resource.RLIMIT_NOFILE, _limits[0])
+            _limits.pop()
 
 
 class Supervisor:
