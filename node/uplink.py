@@ -29,7 +29,8 @@ class Uplink:
         self._store: WindowStore | None = None
         self._calibration = Calibration(None, 1.0)
         self._health: Health = "calibrating" if config.settings.lasting else "ok"
-        self._source_health, self._unannounced = self._health, False
+        self._source_health: Health = self._health
+        self._unannounced = False
         self._live = bool(config.sensor.recording and config.sensor.recording.live)
         self._origin: float | None = None
         # Run window = source window + offset. It is not 0 if the source has another time 0 than the
