@@ -37,10 +37,6 @@ def mark_finished(folder: Path) -> None:
     (folder / _UNFINISHED).unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    replace_file(path, text)
-
-
 def write_json(path: Path, content: Any) -> None:
     replace_file(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
