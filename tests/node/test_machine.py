@@ -58,3 +58,21 @@ def test_a_number_that_would_overflow_is_refused(kind, change):
     sender = 1 if kind in (Hello, Gossip) else FUSION
     assert node.receive(sender, encode(message), run.now).reason == "malformed"
     assert node.state is State.SETTLED
+
+
+@pytest.mark.parametrize("fault", ["another life", "an older epoch", "a link that is down"])
+def test_stale_gossip_is_refused_and_changes_nothing(fault):
+    sent = []
+    run = Paced(drawn(2, links="line"), 400, wire=lambda *route: sent.append(route) or [0.001])
+    run.start_all().run_for(0.5)
+    if fault == "a link that is down":
+        run.separate([0], [1])
+        run.run_for(3)
+    node = run.network.nodes[0]
+    before = node.announcement
+    latest = [m for sender, _, m in sent if sender == 1 and isinstance(m, Gossip)][-1]
+    number = before.agreement.id.epoch.number + (-1 if fault == "an older epoch" else 1)
+    life = latest.incarnation + (fault == "another life")
+    stale = latest._replace(incarnation=life, number=number, sequence=latest.sequence + 1)
+    assert node.receive(1, encode(stale), run.network.now).reason == "stale"
+    assert node.announcement is before
