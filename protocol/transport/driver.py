@@ -81,7 +81,7 @@ class Driver(Generic[Stored]):
                 self._dialers[rank] = Dialer(self._context, endpoint.keys, peer, self._timeout)
 
     def every(self, seconds: float, handler: Callable[[], None]) -> None:
-        """Call the handler about this often, to a quarter of a second, just before a step."""
+        """Call the handler about this often, just before a step."""
         self._timers.append(_Timer(seconds, handler))
 
     def watch(self, descriptor: int, handler: Callable[[], None]) -> None:
@@ -103,6 +103,7 @@ class Driver(Generic[Stored]):
     def _loop(self, before_sending: Callable[[Output[Stored]], None]) -> None:
         machine, listener, clock = self._machine, self._listener, time.monotonic
         tend_at = clock() + _TEND_SECONDS / 5
+        tend_every = min(max(machine.liveness.interval / 2, _TEND_SECONDS), 1.0)
         while True:
             now = clock()
             if now >= tend_at:
@@ -110,7 +111,7 @@ class Driver(Generic[Stored]):
                 self._credit_unread(now)
             output = machine.step(now)
             if now >= tend_at:
-                tend_at = now + _TEND_SECONDS
+                tend_at = now + tend_every
                 output = output._replace(notes=[*output.notes, *self._tend(now)])
             before_sending(output)
             for rank, _, data in encoded(output.send):
