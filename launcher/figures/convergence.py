@@ -66,7 +66,8 @@ def _errors(setup: Setup, solver: str) -> list[Row]:
         for law, sensor in zip(model.laws, scenario.sensors, strict=True)
     ]
     smooth = [demand for demand in demands if isinstance(demand, SmoothDemand)]
-    size, rows = np.linalg.norm(model.powers), []
+    size = np.linalg.norm(model.powers)
+    rows: list[Row] = []
     for rounds, prices in run.prices.items():
         powers = np.array(run.powers)
         if rounds < run.rounds:

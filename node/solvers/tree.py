@@ -71,7 +71,8 @@ class Tree:
         """One round with every neighbour."""
         self.rounds += 1
         send = dict.fromkeys(self.neighbours, mine)
-        return (yield Exchange(send, self.neighbours, Shape(len(mine))))
+        inbox: Inbox = yield Exchange(send, self.neighbours, Shape(len(mine)))
+        return inbox
 
     def record(self, price: float, power: float) -> None:
         """Note the group's total power at the best price so far, for the convergence plot."""

@@ -7,6 +7,8 @@ import pytest
 
 from sensemble.errors import RunError
 from sensemble.node.conversation import Inconsistent
+from sensemble.node.solvers import consensus, search
+from sensemble.node.solvers.averaging import Averager
 from sensemble.protocol.codec import Refused, decode, encode
 from sensemble.protocol.messages import Announcement, Gossip
 from tests.support.conversations import Talk
@@ -103,7 +105,7 @@ def final(sender, sequence, values):
         ("consensus", "paper", at(1, 1), set_to(4, -1), "does not add up"),
         ("consensus", "paper", at(1, 1), set_to(6, -1), "error"),
         ("consensus", "paper", at(1, 6), lambda values: values[:-1], "out of turn"),
-        ("consensus", "paper", at(1, 6), set_to(-6, 1e300), "blown up|overflowed"),
+        ("consensus", "paper", at(1, 6), set_to(-6, 1e60), "blown up"),
         ("consensus", "paper", at(1, 6), set_to(-6, 1e6), "do not settle"),
         ("consensus", "paper", at(1, 6), set_to(slice(100), 1e5), "rises with the price"),
     ],
@@ -133,3 +135,59 @@ def test_a_settled_node_notices_a_neighbour_that_is_still_going():
 def test_flood_says_when_the_demands_cannot_fit_a_message():
     with pytest.raises(RunError, match="cannot fit"):
         Talk(drawn(2, solver="flood"), change=lambda rank: {"nodes": 4_000}).run()
+
+
+def test_gossip_from_too_far_ahead_is_refused():
+    with pytest.raises(Refused, match="malformed"):
+        Talk(drawn(2)).nodes[0].accept(1, Gossip(2, 1, 0, 4, b""))
+
+
+def always(length, forge):
+    def tamper(sender, receiver, message):
+        values = np.frombuffer(message.values).copy()
+        return message._replace(
+            values=(forge(values) if len(values) == length else values).tobytes()
+        )
+
+    return tamper
+
+
+def test_a_sum_that_overflows_is_not_sent():
+    tamper = always(128, set_to(slice(None), 1e308))
+    with pytest.raises(Inconsistent, match="overflowed"):
+        Talk(drawn(3, scheme="paper", links="star"), tamper=tamper).run()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "answer"),
+    [
+        ("paper", [*[0] * 63, 9, *[0] * 63, 1]),
+        ("fitted", [9, *[0] * 63, 99, *[0] * 63, *[1] * 64, *[-2] * 64]),
+    ],
+)
+def test_a_search_that_is_led_on_and_on_ends(scheme, answer, monkeypatch):
+    monkeypatch.setattr(search, "_MOST_PASSES", 4)
+    tamper = always(len(answer), set_to(slice(None), answer))
+    talk = Talk(drawn(2, scheme=scheme, power_budget=2.0), tamper=tamper)
+    with pytest.raises(Inconsistent, match="does not close"):
+        talk.run()
+
+
+def test_averages_of_algorithm_1_that_never_settle_end():
+    tamper = always(9, set_to(slice(3, None), -1))
+    with pytest.raises(Inconsistent, match="do not settle"):
+        Talk(drawn(2, scheme="paper", solver="dual-ascent"), tamper=tamper).run()
+
+
+@pytest.mark.parametrize("scheme", ["fitted", "paper"])
+def test_totals_that_fit_at_no_price_are_not_believed(scheme, monkeypatch):
+    joined = Averager._joined
+    monkeypatch.setattr(Averager, "_joined", lambda *given: joined(*given) * 0 + 2**62)
+    with pytest.raises(Inconsistent, match="highest price is too low"):
+        Talk(drawn(2, scheme=scheme, solver="consensus")).run()
+
+
+def test_consensus_gives_up_after_too_many_passes(monkeypatch):
+    monkeypatch.setattr(consensus, "_MOST_PASSES", 1)
+    with pytest.raises(Inconsistent, match="price does not settle"):
+        Talk(drawn(solver="consensus")).run()
