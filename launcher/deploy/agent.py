@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from sensemble.errors import InputError, RunError
+from sensemble.fusion.storage.files import EVENTS_FILE
 from sensemble.fusion.storage.mirror import Mirror
 from sensemble.fusion.storage.recorder import Recorder, Run
 from sensemble.fusion.storage.status import Snapshot
@@ -160,16 +161,24 @@ class _Agent:
 
     def _send_all(self) -> None:
         """In a thread, so that a slow link to the launcher never holds up the fusion center."""
-        mirror = Mirror(self._folder)
+        mirror, torn = Mirror(self._folder), b""
         with contextlib.suppress(OSError):  # the launcher is gone, which `serve` sees for itself
             while True:
                 news = []
                 with contextlib.suppress(queue.Empty):
                     news.append(self._outbox.get(timeout=1.0))
                 news += [self._outbox.get() for _ in range(self._outbox.qsize())]
-                for step in mirror.changes():
-                    orders.write_all(_OUTPUT, orders.packed(*step))
+                for kind, content in mirror.changes():
+                    if self._options is None and kind == "file" and content[0] == EVENTS_FILE:
+                        *lines, torn = (torn + content[1]).split(b"\n")
+                        content = EVENTS_FILE, b"".join(map(_first_columns, lines))
+                    orders.write_all(_OUTPUT, orders.packed(kind, content))
                 orders.write_all(_OUTPUT, b"".join(news))
+
+
+def _first_columns(line: bytes) -> bytes:
+    """The first release's launcher refuses an events.csv that has more than its six."""
+    return b",".join(line.split(b",")[:6]) + b"\n"
 
 
 def _failure(error: Exception) -> tuple[str, bool]:

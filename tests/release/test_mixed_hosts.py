@@ -13,16 +13,17 @@ NAMES = "abc"
 # Which version runs the fusion center, and each of the nodes.
 MIXES = ["old new new new", "new old old old", "new old new old", "old new old new"]
 KINDS = {
-    "simulated": "windows = 3000",
-    "paper": 'windows = 3000\nscheme = "paper"\nsolver = "flood"\nfade_every = 1000',
-    "recorded": "",
+    "simulated": "power_budget = 3\nwindows = 3000",
+    "paper": "power_budget = 60\nwindows = 3000\n"
+    'scheme = "paper"\nsolver = "flood"\nfade_every = 1000',
+    "recorded": "power_budget = 3",
 }
 
 
 @pytest.fixture
 def deploy(site):
     def write(version, kind, *flags):
-        text = f"power_budget = 3\nfalse_alarm = 0.001\nwindow_samples = 100\n{KINDS[kind]}\n"
+        text = f"false_alarm = 0.001\nwindow_samples = 100\n{KINDS[kind]}\n"
         text += f'timeout = 5\nfusion.address = "localhost:{site.ports["fusion"]}"\n'
         for rank, name in enumerate(NAMES):
             text += f'[[node]]\nname = "{name}"\naddress = "127.0.0.1:{site.ports[name]}"\n'
