@@ -139,6 +139,8 @@ class Watch:
         if rank in self._off and origin is not None:
             # Its window numbers may follow its clock back only some time later.
             off |= origin + present * window > wall_time + self._reference + tolerance
+        if off or not window:  # it will need a moment to catch up, which is no news
+            self._quiet_until[rank] = now + self._timeout
         if off:
             self._off.add(rank)
             self._ever_off.add(rank)
@@ -204,7 +206,9 @@ class Watch:
                 continue
             text = _NEWS[health]
             if health == "silent" and member.status and member.status.health == "ok":
-                if rank not in self._late or now < self._quiet_until.get(rank, now):
+                # A node that has died is late too, until it is found to be lost.
+                heard = now - member.contact.heard_at < self._timeout / 2
+                if not (rank in self._late and heard) or now < self._quiet_until.get(rank, now):
                     continue
                 text, self._quiet_until[rank] = _LATE, now + _LATE_NEWS_SECONDS
             self._told[rank] = health

@@ -130,7 +130,7 @@ def test_a_wrong_clock_that_starts_first_is_named_and_left_out_until_it_is_right
     run.feeders[0].skew = 0
     run.burst(26, 1, [0])
     run.run_for(9)
-    assert run.health() == ["ok"] * 3
+    assert (run.health(), run.said("it is silent")) == (["ok"] * 3, [])
     assert run.alarms() == pytest.approx([26 + n / 10 for n in range(10)], abs=0.11)
 
 
@@ -191,7 +191,7 @@ def test_a_lost_node_delays_no_decision_past_the_timeout(budget):
     run.network.remove(run.fusion.plan.transmitters[0])
     run.run_for(6)
     assert max(run.delays) <= TIMEOUT
-    assert run.undecided() == 0
+    assert (run.undecided(), run.said("it is silent")) == (0, [])
 
 
 def test_a_node_that_is_absent_at_the_start_is_named_and_joins_later():
