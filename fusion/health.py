@@ -79,7 +79,7 @@ class Watch:
     def __init__(self, members: Mapping[int, Member], settings: Settings, decided: int) -> None:
         self._members, self._timeout, self._lasting = members, settings.timeout, settings.lasting
         # The news that a node has a window can itself be a heartbeat old.
-        self._allowance = settings.timeout - heartbeat_interval(settings.timeout)
+        self._allowance = settings.timeout - heartbeat_interval(settings.timeout, len(members))
         self.overdue = decided  # windows before this one should have been decided by now
         self._marks: deque[tuple[float, int]] = deque()  # when `overdue` will move, and where to
         self._skews: dict[int, Skew] = defaultdict(Skew)

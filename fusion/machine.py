@@ -27,7 +27,8 @@ class FusionMachine(Machine[Decisions]):
         wall_clock: Callable[[], float],
         checkpoint: Checkpoint,
     ) -> None:
-        super().__init__(Liveness(incarnation, config.ranks, config.settings.timeout, now))
+        ranks, timeout = config.ranks, config.settings.timeout
+        super().__init__(Liveness(incarnation, ranks, timeout, now, len(ranks)))
         self.config, self._wall_clock = config, wall_clock
         self.state = State.GATHERING
         self.members = {rank: Member(contact) for rank, contact in self.liveness.contacts.items()}

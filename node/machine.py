@@ -44,7 +44,7 @@ class NodeMachine(Machine[None]):
         self, config: NodeConfig, incarnation: int, now: float, wall_clock: Callable[[], float]
     ) -> None:
         timeout = config.settings.timeout
-        super().__init__(Liveness(incarnation, config.neighbours, timeout, now))
+        super().__init__(Liveness(incarnation, config.neighbours, timeout, now, config.nodes))
         # The fusion center may pause to work out a threshold, and nothing here hangs on it.
         self.liveness.contacts[FUSION] = Contact(3 * timeout)
         self.config = config

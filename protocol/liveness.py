@@ -11,8 +11,9 @@ from sensemble.protocol.messages import Pulse
 _LOSSY_TIMEOUTS = 6
 
 
-def heartbeat_interval(timeout: float) -> float:
-    return min(timeout / 4, 0.5)
+def heartbeat_interval(timeout: float, nodes: int = 1) -> float:
+    """Where the timeout allows, a large network beats more slowly: one process hears them all."""
+    return min(timeout / 4, max(0.5, nodes / 125))
 
 
 @dataclass
@@ -43,10 +44,12 @@ class Change:
 
 
 class Liveness:
-    def __init__(self, incarnation: int, peers: Iterable[int], timeout: float, now: float) -> None:
+    def __init__(
+        self, incarnation: int, peers: Iterable[int], timeout: float, now: float, nodes: int = 1
+    ) -> None:
         self.incarnation = incarnation
         self.contacts = {peer: Contact(timeout) for peer in peers}
-        self.interval = heartbeat_interval(timeout)
+        self.interval = heartbeat_interval(timeout, nodes)
         self.serial = 0
         self._timeout, self._checked_at = timeout, now
 

@@ -16,6 +16,7 @@ from sensemble.launcher.runtime.outcome import Destination, Ending, Outcome
 from sensemble.launcher.runtime.roles import Roles, is_live, roles_of, supervised
 from sensemble.launcher.runtime.signals import Abandoned, StopSignals
 from sensemble.launcher.runtime.supervisor import (
+    CROWD,
     Exit,
     InTouch,
     Process,
@@ -40,10 +41,15 @@ def run_cluster(
 ) -> Outcome:
     """One OS process for each sensor and one for the fusion center, on loopback."""
     _check_limits(scenario)
+    nodes, settings = len(scenario.sensors), scenario.settings
+    if nodes > CROWD and settings.timeout < nodes // 16:
+        scenario = replace(scenario, settings=replace(settings, timeout=float(nodes // 16)))
     patience = scenario.settings.timeout + _START_SECONDS_PER_NODE * len(scenario.sensors)
     roles = roles_of(scenario, pace, patience)
     roles = replace(roles, fusion=supervised(roles.fusion))
     outcome = _outcome(scenario, roles, to, stop)
+    if (timeout := scenario.settings.timeout) != settings.timeout:
+        outcome.publish(Note(f"{nodes} nodes share this machine, so the timeout is {timeout:g} s"))
     with descriptors_for(len(roles.nodes)):
         outcome.conduct(partial(_on_processes, roles, to.folder, outcome, stop))
     return outcome

@@ -40,6 +40,8 @@ from sensemble.protocol.transport.endpoint import Endpoint
 from sensemble.schemes.base import scheme_of
 from sensemble.settings import MAX_NODES
 
+# With more nodes than this on one machine, a process may wait seconds for its turn.
+CROWD = 150
 _PR_SET_PDEATHSIG = 1
 _ROOM_TO_GROW = 1_024  # for nodes that join later, and for the calling program's own files
 # A fork by another thread would inherit a child's end of its line, and so hide that child's end.
@@ -174,6 +176,8 @@ class Supervisor:
                     other.server.close()
             if self._libc:  # unlike the line's end of file, this also reaches a frozen child
                 self._libc.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+            if len(everyone) > CROWD + 1 and process.rank != FUSION:
+                os.nice(19)  # the fusion center has as much to do as all of them together
             signal.set_wakeup_fd(-1)
             signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
             signal.signal(signal.SIGTERM, signal.SIG_DFL)

@@ -36,3 +36,10 @@ def test_an_earlier_incarnation_is_believed_only_after_silence(link):
     for now in (0.5, 1.0, 1.5, 2.0):
         link.expire(now)
     assert link.hear(1, Pulse(6, 10, heard=5), 2.1).gained
+
+
+def test_a_large_network_beats_more_slowly_only_where_its_timeout_allows():
+    def interval(timeout, nodes):
+        return Liveness(1, [], timeout, 0.0, nodes).interval
+
+    assert [interval(2.0, 500), interval(31.0, 10), interval(31.0, 500)] == [0.5, 0.5, 4.0]
