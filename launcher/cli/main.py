@@ -87,7 +87,6 @@ def init(
     import shlex
 
     from sensemble.launcher.init import write_scenario
-
     from sensemble.launcher.wording import printable
 
     def say(text: str) -> None:
