@@ -4,18 +4,21 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sensemble.channel import cost_of_bits
 from sensemble.decision.field import FieldRule, quorum
 from sensemble.decision.rule import Rule
 from sensemble.detectors.base import DOUBT
 from sensemble.fusion.plan import Plan
+from sensemble.results import FrameCost
 from sensemble.schemes.base import scheme_of
 
 # Blind means detecting less than this share of what guessing at the target would miss.
 _BLIND = 0.1
 _MOST_NAMED = 6
 _FEW = 2
+_USUAL_OVERFLOW = 0.005  # of the reports, at most, on noise alone
 
 _EXTRAPOLATED = (
     "too little noise has been measured to confirm the target, so the threshold is extrapolated "
@@ -38,24 +41,42 @@ class Assessment:
     warnings: tuple[str, ...]
 
 
-def assess(
-    plan: Plan, rule: Rule, notices: Mapping[str, Iterable[str]], needed: tuple[int, int] | None
-) -> Assessment:
-    """`rule` is the latest with every transmitter, and `needed` the quorum over the whole run.
+class Record(NamedTuple):
+    """What the whole run showed, where that can differ from its last rule."""
 
-    `notices` are the nodes' warnings, by name.
-    """
-    needed, extrapolated = needed or quorum(rule), isinstance(rule, FieldRule) and rule.extrapolated
+    notices: Mapping[str, Iterable[str]]  # the nodes' warnings, by name
+    quorum: tuple[int, int] | None
+    detection: float | None  # as predicted, on average
+    frames: FrameCost | None
+
+
+def assess(plan: Plan, rule: Rule, record: Record) -> Assessment:
+    """`rule` is the latest with every transmitter."""
+    needed = (record.quorum if plan.real else None) or quorum(rule)
+    extrapolated = isinstance(rule, FieldRule) and rule.extrapolated
+    detection = rule.point.detection if record.detection is None else record.detection
     per_hour = plan.settings.false_alarm * 3_600 / plan.window_seconds if plan.real else None
+    # A real signal lasts, and so fills a frame far sooner than the prediction allows for.
+    frames = record.frames if plan.real else None
+    warnings = _quorum_warnings(plan, rule, needed) or _blindness(plan, rule, detection)
     return Assessment(
         fewest=needed[0] if needed else None,
         most=needed[1] if needed else None,
-        doubts=(*_doubts(notices), *[_EXTRAPOLATED] * extrapolated),
-        predicts_detection=not plan.measured,
+        doubts=(*_doubts(record.notices), *[_EXTRAPOLATED] * extrapolated),
+        predicts_detection=not (plan.measured or (frames and frames.overflowed)),
         basis=_MEASURED if plan.measured and not extrapolated else None,
         chance_events_per_hour=per_hour,
-        warnings=tuple(_quorum_warnings(plan, rule, needed) or blindness(plan, rule)),
+        warnings=(*warnings, *_overflow(frames)),
     )
+
+
+def _overflow(frames: FrameCost | None) -> Iterator[str]:
+    if frames and frames.overflowed > _USUAL_OVERFLOW * frames.reports:
+        yield (
+            f"{frames.overflowed:,} reports found their frame full, so events were probably cut "
+            "short, and later ones in the same frames missed. Raise signal_share or frame_windows, "
+            'or use scheme = "fitted"'
+        )
 
 
 def _doubts(notices: Mapping[str, Iterable[str]]) -> Iterator[str]:
@@ -108,9 +129,9 @@ def _quorum_warnings(plan: Plan, rule: Rule, needed: tuple[int, int] | None) -> 
     return []
 
 
-def blindness(plan: Plan, rule: Rule) -> list[str]:
+def _blindness(plan: Plan, rule: Rule, detection: float) -> list[str]:
     """One warning, or none."""
-    target, detection = plan.settings.false_alarm, rule.point.detection
+    target = plan.settings.false_alarm
     if plan.measured and plan.transmitters:  # no H1 is known
         return []
     if detection >= target + _BLIND * (1 - target) or detection >= 100 * target:
@@ -123,6 +144,10 @@ def blindness(plan: Plan, rule: Rule) -> list[str]:
         reasons.append(f"no node can send {what}, which takes a power of {cost:.3g} at best")
     if wasted := sum(member.power > 0 and not member.bits for member in members):
         reasons.append(f"{wasted} of {len(members)} nodes spend power on less than one bit")
+    if flips := max((each.bit_error_rate for each in plan.senders.values()), default=0.0):
+        reasons.append(
+            f"with a bit_error_rate of {flips:g}, flipped bits use up part of the target"
+        )
     reasons += scheme.faults([part.term.masses for part in rule.contributions], plan.settings)
     why = "; ".join(reasons) or "the signal is too weak for these bits"
     return [

@@ -10,7 +10,7 @@ from sensemble.channel import capacity_bits
 from sensemble.decision.field import quorum
 from sensemble.decision.rule import Contribution, Rule
 from sensemble.detectors.base import detector_name
-from sensemble.fusion.diagnosis import assess
+from sensemble.fusion.diagnosis import Record, assess
 from sensemble.fusion.judge import Decisions
 from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.plan import Plan
@@ -97,7 +97,9 @@ def summarize(
     """`rule` is the plan's latest with every transmitter."""
     settings, names, members = machine.config.settings, machine.config.names, machine.members
     notices = {names[rank]: member.notice_texts for rank, member in members.items()}
-    verdict = assess(plan, rule, notices, totals.quorum() if plan.real else None)
+    mean = totals.detections / totals.predicted_windows if totals.predicted_windows else None
+    frames = _frames(machine, plan)
+    verdict = assess(plan, rule, Record(notices, totals.quorum(), mean, frames))
     parts = dict(zip(plan.transmitters, rule.contributions, strict=True))
     links = {(a, b) for a, member in plan.members.items() for b in member.neighbours if a < b}
     shared = {each.name: getattr(settings, each.name) for each in fields(RunSettings)}
@@ -121,7 +123,7 @@ def summarize(
         fewest_sensors=verdict.fewest,
         most_sensors=verdict.most,
         chance_events_per_hour=verdict.chance_events_per_hour,
-        frames=_frames(machine, plan),
+        frames=frames,
         predicted=predicted,
         measured=Measured(**rates, alarms=totals.alarms, undecided=totals.undecided),
         undecided_causes=dict(totals.undecided_causes),

@@ -156,6 +156,16 @@ def test_the_target_holds_on_any_independent_noise(kind, keys):
     assert 0.003 < np.nanmean(sensemble.simulate(scenario).decisions["decision"]) < 0.015
 
 
+@pytest.mark.parametrize("seconds", [0, 300])
+def test_a_coded_frame_that_an_event_fills_is_warned_of(seconds):
+    samples = noise(11, 6, 4096)
+    shake(samples, slice(None), 2100, seconds)
+    keys = {"scheme": "coded", "signal_share": 0.01, "power_budget": 0.3, "false_alarm": 1e-4}
+    summary = sensemble.simulate(network(samples, defaults={"quiet": [0, 2000]}, **keys)).summary
+    assert ("frame full" in " ".join(summary.warnings)) == bool(seconds)
+    assert summary.predicted.detection is None or not seconds
+
+
 def test_processes_decide_as_one_does():
     samples = unruly("impulsive", 4, 3000)
     samples[1, 20_000:21_000] = np.nan
