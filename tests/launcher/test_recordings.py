@@ -318,10 +318,11 @@ def test_a_sleeper_takes_over_while_the_only_transmitter_has_no_samples(cli, tmp
     scenario = write_scenario(tmp_path, nodes, power_budget=0.3)
     result = simulate(scenario, tmp_path / "simulate")
     assert result.events == events
-    assert np.flatnonzero(result.reporting == 0).tolist() == [*range(10), *range(105, 109)]
+    assert (result.reporting == 1).all()
     assert "node a: its samples end at 170 s" in result.stderr
     decisions = rows(tmp_path / "simulate/decisions.csv")
-    assert [decisions[w]["epoch"] for w in (114, 115, 149, 150, 169, 170)] == list("122334")
+    changes = [w for w in range(1, 200) if decisions[w]["epoch"] != decisions[w - 1]["epoch"]]
+    assert changes == [10, 105, 109, 115, 150, 170]
     assert cli("run", scenario, "--out", tmp_path / "run").returncode == 0
     assert rows(tmp_path / "run/decisions.csv") == decisions
 

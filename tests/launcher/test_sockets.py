@@ -1,5 +1,6 @@
 """The real process loops on real sockets, in threads, so that a test can watch or join in."""
 
+import contextlib
 import math
 import os
 import time
@@ -107,7 +108,8 @@ def test_strangers_stay_out_and_a_peers_rubbish_is_counted(tap):
         for keys in (None, new_keys(), network.endpoints[2].keys):
             before = node.rejected["unauthorised"]
             with dial(keys) as stranger:
-                stranger.send(b"let me in")
+                with contextlib.suppress(zmq.Again):  # it may have been turned away already
+                    stranger.send(b"let me in", zmq.NOBLOCK)
                 wait_for(lambda before=before: node.rejected["unauthorised"] > before)
         with dial(network.endpoints[1].keys) as neighbour:
             neighbour.send(b"\x01\x01rubbish")
