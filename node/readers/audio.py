@@ -147,6 +147,8 @@ def _settle(
             f"for true times and frequencies, set true_sample_rate = {tags.rate:.9g}"
         )
     start, start_from = settle_start(recording, tags, named.start, warn)
+    if named.doubt and start_from == "the name" and recording.start is None:
+        warn(named.doubt)
     centre = tags.centre or (named.centre if named.centre != stated_rate else None)
     known = Metadata(
         f"{name} I/Q" if len(picked) == 2 else name,

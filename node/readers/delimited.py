@@ -25,7 +25,8 @@ from sensemble.node.readers.options import (
 from sensemble.node.readers.packed import as_samples
 from sensemble.node.readers.stream import Chunk, Metadata, Stream
 from sensemble.node.readers.sweeps import is_sweep_log, open_sweeps
-from sensemble.node.readers.time_column import TimeColumn, find_time, rise
+from sensemble.node.readers.time_column import TimeColumn, rise
+from sensemble.node.readers.time_search import find_time
 from sensemble.node.readers.timebase import Rows, WallClock, open_timed
 from sensemble.recording import Recording
 from sensemble.tables.dates import Stamp, is_time
@@ -225,7 +226,7 @@ def open_delimited(recording: Recording, warn: Warn) -> Stream:
         start = preamble.start.unix(assumed_zone(recording, warn))
     if time is not None:
         source = f"the time column, {time.meaning}"
-        known = replace(known, rate_from=source, start_from="the time column")
+        known = replace(known, rate_from=source, start_from=time.start_from, cycle=time.cycle)
         stream = open_timed(recording, parser.rows, time.absolute, known, warn)
         if start is None:
             return stream

@@ -31,6 +31,7 @@ _UNITS = {
 }
 _TIME = {"time", "times", "timestamp", "datetime", "date", "epoch", "unix", "elapsed", "utc"}
 _TIME |= {"zeit", "temps", "tiempo", "tempo", "tijd", "seconds", "millis", "micros", "mjd"}
+_TIME |= {"gpst", "filetime"}
 # Words that may follow "time", or stand in brackets, and are no unit.
 _NO_UNIT = _TIME | {
     *("stamp", "stamps", "rel", "relative", "abs", "absolute", "local", "gmt", "posix", "offset"),
@@ -43,9 +44,29 @@ _BRACKETED = re.compile(r"[\[({<]+([^\])}>]*)")
 _MULTIPLE = re.compile(r"[x×*]? ?(?:(1)/)?(\d+(?:\.\d+)?(?:e-?\d\d?)?) ?[x×*]? ?([^\W\d]+)\.?")
 _HOUR_MINUTE, _SECOND = "(hours?|hr|hh) (minutes?|min|mn|mm)", "(seconds?|sec|ss)"
 _PARTS = re.compile(
-    rf"(?<!\S)((year|yr|yy|yyyy) (month|mon?|mm) (day|dy|dd) (time|{_HOUR_MINUTE}( {_SECOND})?)"
-    rf"|{_HOUR_MINUTE} {_SECOND})(?!\S)"
+    r"(?<!\S)((?P<day>(year|yr|yy|yyyy) "
+    r"((month|mon?|mm) (day|dy|dd)|(?P<ordinal>doy|day|day_of_year|[jy]day|julian_day))) "
+    rf"(time|({_HOUR_MINUTE}|hhmm|hour_minute)( {_SECOND})?)|{_HOUR_MINUTE} {_SECOND})(?!\S)"
 )
+_TIME_UNIT = re.compile(
+    r"(?im)(?:^\W*time(?:stamp)?[ _]?units?\W+|\btime(?:stamp)?[ _]?units? ?[:=] ?)([^\n,;\t\"]+)"
+    rf"|\btime(?:stamp)?s? (?:is |are )?in ({'|'.join(u for u in _UNITS if len(u) > 1)})\b"
+)
+# The first that fits a label is meant.
+_ZONE_NAMES = {
+    "australian eastern standard": "AEST", "australian eastern daylight": "AEDT",
+    "australian central standard": "ACST", "australian western standard": "AWST",
+    "central european summer": "CEST", "central european standard": "CET",
+    "central european": "Europe/Berlin", "eastern european summer": "EEST",
+    "eastern european": "Europe/Athens", "british summer": "BST", "greenwich mean": "UTC",
+    "universal": "UTC", "japan standard": "JST", "korea standard": "KST",
+    "china standard": "UTC+8", "india standard": "UTC+5:30", "indian standard": "UTC+5:30",
+    "eastern standard": "EST", "eastern daylight": "EDT", "eastern": "America/New_York",
+    "central standard": "UTC-6", "central daylight": "CDT", "central": "America/Chicago",
+    "mountain standard": "MST", "mountain daylight": "MDT", "mountain": "America/Denver",
+    "pacific standard": "PST", "pacific daylight": "PDT", "pacific": "America/Los_Angeles",
+}  # fmt: skip
+_US_ZONES = {name[0]: name for name in ("eastern", "central", "mountain", "pacific")}
 _NUMBER = r"[\s,;:=]+(?:CH\d:)?([-+]?\d[\d.,]*(?:e[-+]?\d+)?)[ \t]*([^\W\d]*)"
 _INTERVAL = r"Delta_X|tInc|XInc|X ?increment|Sampl(?:e|ing)[ _](?:Interval|Period)"
 _RATE = r"Sampl(?:e|ing)[ _]?(?:Rate|Frequency)"
@@ -65,12 +86,28 @@ def names_time(label: str) -> bool:
     return is_t or short or is_time_name(label)
 
 
-def date_parts(header: Sequence[str]) -> tuple[int, ...]:
-    """The columns of a time that is spread over year, month, day, hour and so on."""
-    text = " ".join("_".join(words(name)) or "_" for name in header)
-    if not (found := _PARTS.search(text)):
-        return ()
-    return tuple(range(text.count(" ", 0, found.start()), text.count(" ", 0, found.end()) + 1))
+def date_parts(header: Sequence[str]) -> tuple[tuple[int, ...], int]:
+    """The columns of a time spread over year, day, hour and so on, and how many hold the date."""
+    text = " ".join("_".join(words(name)).removesuffix("_rtm") or "_" for name in header)
+    found = _PARTS.search(text)
+    if not found or (found["ordinal"] == "day" and "month" in text):
+        return (), 0
+    first, last = (text.count(" ", 0, end) for end in found.span())
+    return tuple(range(first, last + 1)), len((found["day"] or "").split())
+
+
+def stated_zone(label: str) -> tzinfo | None:
+    """As in "Time (UTC+2)", "datetime_jst" or "Time (Eastern Daylight Time)"."""
+    plain = " ".join(words(label))
+    named = (
+        zone
+        for name, zone in _ZONE_NAMES.items()
+        if f"{name} time" in plain and ("australia" in name) == ("australia" in plain)
+    )
+    if seasons := re.search(r"\b([ecmp])st \1dt\b", plain):  # "CST/CDT" follows daylight saving.
+        return zone_in(_ZONE_NAMES[_US_ZONES[seasons[1]]])
+    capitals = re.sub(r"\b(z|wet|west)\b", "", plain).upper()
+    return zone_in(label) or zone_in(next(named, capitals))
 
 
 def _tidy(label: str) -> str:
@@ -78,7 +115,7 @@ def _tidy(label: str) -> str:
         r"(?i)(milli|micro|nano)[- ](?=sec)", r"\1", unicodedata.normalize("NFKC", label)
     )
     label = re.sub(r"(?i)\btime(?=(ms|us|ns|secs?|mins?|hrs?|hours)\b)", "time ", label)
-    return re.sub(r"(?i)of[ _](the[ _])?(day|week)|(?<=since)[ _]\d[^\])]*", "", label)
+    return re.sub(r"(?i)of[ _](the[ _])?(day|week)|since[ _]\d[^\])]*", "", label)
 
 
 def stated_unit(label: str, rate: float | None = None) -> float | None:
@@ -132,9 +169,10 @@ class Preamble:
     rate: float | None = None
     first_time: float = 0.0  # of the first sample, from the trigger
     start: Stamp | None = None  # LabVIEW's date of the first sample
-    zone: tzinfo | None = None
     first_column: int = 0  # Tektronix writes its settings beside the data.
     counts_rows: bool = False  # Rigol's first column
+    time_unit: str = ""  # as written
+    zone_line: str = ""
 
 
 def read_preamble(table: TextTable) -> Preamble:
@@ -149,15 +187,15 @@ def read_preamble(table: TextTable) -> Preamble:
     interval = _setting(table, text, _INTERVAL, _UNITS | {"": 1.0})
     rate = float(f"{1 / interval:.12g}") if interval else _setting(table, text, _RATE, _HERTZ)
     first_time = _setting(table, text, "X0|t0|XOrg", _UNITS | {"": 1.0}) or 0.0
-    zones = [
-        zone for line in lines if re.search("(?i)time[ _]?zone", line) and (zone := zone_in(line))
-    ]
+    zones = [line for line in lines if re.search("(?i)time[ _]?zone", line)]
+    zone_line = max(zones, key=lambda line: stated_zone(line) is not None, default="")
+    unit = (found[1] or found[2]).strip() if (found := _TIME_UNIT.search(text)) else ""
     start = None
     if table.header[:1] == ("X_Value",):
         stated = {row[0]: row[1] for line in lines if len(row := split(line, table.separator)) > 1}
         with suppress(ValueError):
             start = read_date(f"{stated.get('Date')} {stated.get('Time')}")
-    return Preamble(rate, first_time, start, zones[0] if zones else None, 0, counts_rows)
+    return Preamble(rate, first_time, start, 0, counts_rows, unit, zone_line)
 
 
 def _setting(table: TextTable, text: str, key: str, units: dict[str, float]) -> float | None:

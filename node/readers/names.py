@@ -10,15 +10,18 @@ SDR Console 01-May-2024 050000.000 7.100MHz.wav
 SDRangel    rec.2024-05-01T05_00_00_123.sdriq
 KiwiSDR     20240501T050000Z_7100000_iq.wav
 osmocom     name-f4.339200e+08-s2.000000e+06-t20240501050000.cfile
-recorders   20240501_050000.WAV, SMA01234_20240501_050000.wav, 5678.240501050000.wav
+recorders   20240501_050000.WAV, SMA01234_20240501_050000.wav, 5678.240501050000.wav,
+            240501_050000.wav, 2024-05-01-birdnet-05:00:00.wav, AudioMoth's old 6631CC50.WAV
+tables      log_20240501.csv, for the day of times that have none
 """
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from sensemble.scenario.formats import RAW_FORMATS
-from sensemble.tables.dates import Stamp, read_date
+from sensemble.tables.dates import DAY, ZONE_LETTERS, Stamp, read_date
 
 # URH counts the bits of a whole I/Q pair, and PortaPack those of each half.
 _EXTENSIONS = {name: name for name in RAW_FORMATS} | {
@@ -36,18 +39,31 @@ _IQ = re.compile(r"(?:Hz|^SDRconnect)_(?:IQ|RF)|^baseband_\d+Hz|^SDRuno_.*Hz|\dS
 
 _CLOCK = r"(?P<H>[0-2]\d)[-_.:h]?(?P<M>[0-5]\d)[-_.:m]?(?P<S>[0-5]\d)s?"
 # The last part is so that the "-1000" of "-1000_5MHz" is no zone.
-_OFFSET = r"(?:UTC)?[-+](?:0\d|1[0-4]):?(?:00|30|45)(?![._]\d{1,3}[kmg](?:hz|sps))"
+_OFFSET = (
+    r"(?:(?:UTC|GMT)[-+](?:0?\d|1[0-4])(?:[-_:]?(?:00|30|45))?"
+    r"|[-+](?:0\d|1[0-4]):?(?:00|30|45)|(?:\+|(?<=[_ (])-)(?:0\d|1[0-4])(?:[-_](?:00|30|45))?)"
+    r"(?![._]\d{1,3}[kmg](?:hz|sps))"
+)
+# WEST and WET are more likely to describe the site.
+_LETTERS = "|".join(name for name in ZONE_LETTERS if name not in ("WEST", "WET"))
 _TAIL = (
     r"(?:(?:\.|[-_](?=\d{3}(?:Z|$|_\d+SPS)))(?P<part>\d+)(?=Z|[^a-z\d]|$))?"
-    rf"(?:[_ (]?(?P<zone>{_OFFSET}|Z|UTC)(?![a-z\d]))?(?!\d)"
+    # After a clock of six bare digits, "_AM" is a kind of radio signal.
+    r"(?:(?P<half>\s?[ap]m|[-_]pm|(?<=\D\d\d)[-_]am)(?![a-z\d]))?"
+    rf"(?:(?:[_ ]?\(?|-(?=[a-y]))(?P<zone>{_OFFSET}|Z|UTC|GMT|(?-i:{_LETTERS}))(?![a-z\d]))?(?!\d)"
 )
+_DATE = r"(?<!\d)(?P<y>(?:19|20)\d\d)[-_.]?(?P<m>\d\d)[-_.]?(?P<d>\d\d)"
+_SHORT_DATE = r"(?<![\d.])(?P<y>[0-3]\d)(?P<m>\d\d)(?P<d>\d\d)[-_T]"
+_HEX_TIME = re.compile(r"(?=.*[A-F])(?:5[89A-F]|6[\dA-F])[\dA-F]{6}")  # 2016 to 2029
 _STARTS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        rf"(?<!\d)(?P<y>(?:19|20)\d\d)[-_.]?(?P<m>\d\d)[-_.]?(?P<d>\d\d)[-_T $]?{_CLOCK}{_TAIL}",
+        rf"{_DATE}[-_T $]?{_CLOCK}{_TAIL}",
+        rf"{_DATE}[-_ ](?:[a-z]+[-_ ])?(?P<H>\d\d?)[-_.:](?P<M>\d\d)[-_.:](?P<S>\d\d){_TAIL}",
         rf"(?<=Hz_){_CLOCK}_(?P<d>\d\d)-(?P<m>\d\d)-(?P<y>20\d\d)",
         rf"(?<!\d)(?P<d>\d\d)-(?P<m>[a-z]{{3}})-(?P<y>20\d\d)[ _]{_CLOCK}{_TAIL}",
         rf"^\d+\.(?P<y>\d\d)(?P<m>\d\d)(?P<d>\d\d){_CLOCK}$",
+        rf"{_SHORT_DATE}{_CLOCK}{_TAIL}",
     )
 ]
 _NUMBER = r"\d+(?:[.,p]\d+)?(?:e\+?\d\d?)?"
@@ -74,6 +90,7 @@ class Named:
     start: Stamp | None = None
     iq: bool = False  # two channels of sound are I and Q
     triggered: bool = False  # an AudioMoth left the silences out
+    doubt: str = ""  # a warning for whoever uses `start`
 
 
 def read_name(path: Path) -> Named:
@@ -91,7 +108,26 @@ def read_name(path: Path) -> Named:
         centre, iq = float(kiwi[1] or f"{kiwi[2]}e3"), True
     if start and start.offset is None and (satdump or stem.startswith("gqrx_")):
         start = start._replace(offset=0.0)
-    return Named(format_, rate, centre, start, iq, re.search(r"(?<!\d)\d{6}T$", stem) is not None)
+    if extension == "wav" and _HEX_TIME.fullmatch(stem):
+        start = Stamp(int(stem, 16), 0.0)
+    triggered, doubt = re.search(r"(?<!\d)\d{6}T$", stem) is not None, ""
+    if start and re.search(_SHORT_DATE + _CLOCK, stem) and not re.search(_SHORT_DATE, rest):
+        doubt = f"{path}: the name's date is read as year, month, day; if it is not, set `start`"
+    return Named(format_, rate, centre, start, iq, triggered, doubt)
+
+
+def named_day(path: Path, clock: float) -> Stamp | None:
+    """The midnight before a table's first time of day, `clock`, by the date in its name."""
+    if start := read_name(path).start:
+        midnight = round((start.wall - clock) / DAY) * DAY
+        if -60 < midnight + clock - start.wall < 1800:
+            return start._replace(wall=midnight)
+        # A clock far from the name's is a stopwatch, unless the name's 00:00:00 means the day.
+        return None if start.wall % DAY else start
+    for found in re.finditer(rf"{_DATE}(?=(?:\d\d){{0,2}}(?!\d))", path.stem):
+        with suppress(ValueError):
+            return read_date("-".join(found.groups()))
+    return None
 
 
 def _start(stem: str) -> tuple[Stamp | None, str]:
@@ -99,7 +135,9 @@ def _start(stem: str) -> tuple[Stamp | None, str]:
     for pattern in _STARTS:
         if found := pattern.search(stem):
             at = found.groupdict()
-            clock = f"{at['H']}:{at['M']}:{at['S']}.{at.get('part') or 0} {at.get('zone') or ''}"
+            half = (at.get("half") or "")[-2:] * (int(at["H"]) <= 12)
+            zone = re.sub(r"(?<=\d)[-_]", ":", at.get("zone") or "")
+            clock = f"{at['H']}:{at['M']}:{at['S']}.{at.get('part') or 0}{half} {zone}"
             try:
                 start = read_date(
                     f"{at['y'].rjust(3, '0').rjust(4, '2')}/{at['m']}/{at['d']} {clock.upper()}"

@@ -53,6 +53,8 @@ def open_raw(recording: Recording, name: str, warn: Warn) -> PackedFile:
     if doubt := misread(probe(path, extent, packing), name):
         warn(f"{path}: {doubt}")
     start = 0.0
+    if named.doubt and recording.start is None:
+        warn(named.doubt)
     if named.start:
         start = named.start.unix(
             assumed_zone(recording, warn) if named.start.offset is None else None

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from sensemble.errors import InputError
@@ -164,6 +164,12 @@ def _by_date(parts: Sequence[Part], warn: Warn) -> list[Part]:
 def _undated(parts: Sequence[Part], warn: Warn) -> list[Part]:
     by_clock = sorted(parts, key=lambda part: part.start)
     if all((b.start - a.start) * a.sample_rate > _SAME_START for a, b in pairwise(by_clock)):
+        if by_clock != list(parts) and all(part.metadata.cycle for part in parts):
+            warn(
+                f"{parts[0].recording.path}: the times have no date, so the files are read in "
+                "the order given, and a clock that goes back has passed midnight or the hour"
+            )
+            return list(accumulate(parts, _run_on))
         if by_clock != list(parts):
             warn(f"{by_clock[0].recording.path}: the files are read by their times, not by name")
         return by_clock
@@ -174,6 +180,10 @@ def _undated(parts: Sequence[Part], warn: Warn) -> list[Part]:
         f"from {first} to {last}"
     )
     return [replace(part, start=parts[0].start) for part in parts]
+
+
+def _run_on(before: Part, part: Part) -> Part:
+    return replace(part, start=before.start + (part.start - before.start) % part.metadata.cycle)
 
 
 def _check_alike(first: Part, part: Part) -> None:

@@ -41,6 +41,7 @@ class Metadata:
     levels: bool = False  # the samples are levels already, and the reader has applied `band`
     length: int | None = None  # the index after the last sample, if known without reading them
     seismic: bool = False  # channels have SEED's names, and each file may hold another one
+    cycle: float = 0.0  # the seconds after which its clock, which has no date, starts again
     files: tuple[str, ...] = ()
 
 

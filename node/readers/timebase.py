@@ -49,6 +49,7 @@ class WallClock:
     def __init__(self, path: Path, warn: Warn, zone: tzinfo, cycle: float = 0.0) -> None:
         self._path, self._warn, self._zone, self._cycle = path, warn, zone, cycle
         self._recent = np.empty(0)  # the last two results
+        self._last: float | None = None  # the last of them, before its zone was applied
 
     def unwound(self, rows: Rows, offsets: Times, leaps: Times) -> Rows:
         """`offsets` from UTC are NaN where the zone is to give them."""
@@ -60,12 +61,13 @@ class WallClock:
             rows, offsets = rows[leaps == 0], offsets[leaps == 0]
         if not len(rows.times):
             return rows
-        times = self._unwrapped(rows.times) if self._cycle else self._in_utc(rows.times, offsets)
+        walls = self._unwrapped(rows.times) if self._cycle else rows.times
+        times, self._last = self._in_utc(walls, offsets), walls[-1]
         self._recent = np.append(self._recent, times[-2:])[-2:]
         return replace(rows, times=times)
 
     def _unwrapped(self, times: Times) -> Times:
-        last = self._recent[-1] if len(self._recent) else times[0]
+        last = times[0] if self._last is None else self._last
         turns = max(np.ceil((last - times[0]) / self._cycle - 0.5), 0)
         steps = np.diff(times, prepend=times[0])
         wraps = (steps < -self._cycle / 2).astype(float)

@@ -1,9 +1,11 @@
 """Dates, times of day and time zones, as people and instruments write them."""
 
 import re
+from bisect import bisect_right
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib.resources import files
 from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -26,13 +28,16 @@ _HOURS_EAST = {
     "MESZ": 2, "EET": 2, "SAST": 2, "EEST": 3, "MSK": 3, "AWST": 8, "HKT": 8, "SGT": 8, "JST": 9,
     "KST": 9, "ACST": 9.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13,
 }  # fmt: skip
+ZONE_LETTERS = tuple(_HOURS_EAST)
+_ATOMIC = {"TAI": 10, "GPST": -9}  # seconds ahead of UTC before the first leap second
 _OFFSET = (
     r"(?P<sign>[-+−])(?:(?<=[CT].) |(?<=[CT] .) )?"
     r"(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d)|(?P<half>\.5))?(?!\.?\d|[/-])"
 )
 _ZONE = re.compile(
     rf"(?<![A-Za-z])(?:(?:(?i:UTC|GMT) ?|(?<![^\s(\[])){_OFFSET}|(?i:UTC|GMT)"
-    rf"|(?P<region>[A-Z][a-z]+/[A-Z][\w/-]+)|(?P<short>{'|'.join(_HOURS_EAST)}))(?![A-Za-z])"
+    rf"|(?P<region>[A-Z][a-z]+/[A-Z][\w/-]+)|(?P<short>{'|'.join([*_HOURS_EAST, *_ATOMIC])}))"
+    r"(?![A-Za-z])"
 )
 _CLOCK = re.compile(
     r"(?<!\d)(\d{1,3}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([ap])\.?\s?m\b\.?)?", re.IGNORECASE
@@ -44,7 +49,7 @@ _DATE = re.compile(
       \d{{1,4}}(?P<mark>[-/.])[ ]?\d\d?(?P=mark)[ ]?\d{{1,4}} | \d{{4}}年\d\d?月\d\d?日
     | \d{{1,4}}(?:st|nd|rd|th)?[-/. ]{{0,2}}{_MONTH_NAME}[-/, ]{{0,2}}\d{{1,4}}
     | {_MONTH_NAME}[-/. ]{{1,2}}\d\d?(?:st|nd|rd|th)?[-/, ]+\d{{2,4}}
-    | (?:19|20)\d\d[01]\d[0-3]\d(?=T|\s|$)
+    | (?:19|20)\d\d(?:[01]\d[0-3]\d|-[0-3]\d\d)(?=T|\s|$)
     )(?!\d)""",
     re.VERBOSE | re.IGNORECASE,
 )
@@ -69,6 +74,34 @@ class Stamp(NamedTuple):
         """A time without any zone is UTC, so that no result depends on the machine's own."""
         offset = offset_at(self.wall, zone or UTC) if self.offset is None else self.offset
         return self.wall - offset
+
+
+@cache
+def _leaps() -> list[datetime]:
+    """The midnight that ended each leap second."""
+    text = files("tzdata").joinpath("zoneinfo/leapseconds").read_text("utf-8")
+    found = re.findall(r"(?m)^Leap\s+(\d+)\s+(Jun|Dec)", text)
+    return [datetime(int(y), 7, 1) if m == "Jun" else datetime(int(y) + 1, 1, 1) for y, m in found]
+
+
+class _AtomicTime(tzinfo):
+    """A clock that takes no leap seconds, and so gains on UTC at each."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def utcoffset(self, moment: datetime | None, /) -> timedelta:
+        leaps = bisect_right(_leaps(), moment.replace(tzinfo=None) if moment else datetime.max)
+        return timedelta(seconds=_ATOMIC[self._name] + leaps)
+
+    def dst(self, moment: datetime | None, /) -> timedelta:
+        return timedelta()
+
+    def tzname(self, moment: datetime | None, /) -> str:
+        return self._name
+
+
+_ATOMIC_ZONES = {name: _AtomicTime(name) for name in _ATOMIC}
 
 
 def stamp_of(moment: datetime) -> Stamp:
@@ -117,6 +150,8 @@ def _region(name: str) -> tzinfo | None:
 
 
 def _fixed(found: re.Match[str]) -> tzinfo:
+    if found["short"] in _ATOMIC:
+        return _ATOMIC_ZONES[found["short"]]
     if not found["sign"]:
         return timezone(timedelta(hours=_HOURS_EAST.get(found["short"], 0)))
     minutes = 60 * int(found["hours"]) + (30 if found["half"] else int(found["minutes"] or 0))
@@ -218,6 +253,11 @@ def _read_day(before: str, after: str, order: Order) -> tuple[int | None, tzinfo
         month = _MONTH.get(name[0][:4]) or _MONTH[name[0][:3]]
         numbers.insert(1, str(month))
         order = "dmy"
+    elif len(numbers) == 2:  # the year, and the day of the year
+        day = date(int(numbers[0]), 1, 1) + timedelta(int(numbers[1]) - 1)
+        if day.year != int(numbers[0]):
+            return None, None
+        numbers = day.isoformat().split("-")
     parts = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
     if len(parts["y"]) not in (2, 4):
         return None, None

@@ -62,6 +62,19 @@ def test_a_name_gives_the_format_rate_and_frequency(name, kind, rate, centre):
         ("2024-05-01_05-00-00-500_6000000SPS_1700000000Hz.cf32", 0.5, 0),
         ("Pluto-20240501_050000-1000MHz-1MSps.complex", 0, None),
         ("20240501_050000_433.92M_250k.cu8", 0, None),
+        ("x_20240501_050000_UTC+2.wav", 0, 2),
+        ("x_20240501_050000 GMT-3.wav", 0, -3),
+        ("x_20240501_050000_UTC+5-30.wav", 0, 5.5),
+        ("x_20240501_050000+02.wav", 0, 2),
+        ("x_20240501_050000-02.wav", 0, None),
+        ("x_20240501_050000_PDT.wav", 0, -7),
+        ("x_20240501_050000_WEST.wav", 0, None),
+        ("x 2024-05-01 05-00-00 PM.wav", 12 * 3600, None),
+        ("x 2024-05-01 at 12.00.00 AM.wav", -5 * 3600, None),
+        ("20240501_120000_AM.wav", 7 * 3600, None),
+        ("240501_050000.wav", 0, None),
+        ("2024-05-01-birdnet-05:00:00.wav", 0, None),
+        (f"{FIVE:X}.WAV", 0, 0),
     ],
 )
 def test_a_name_gives_the_start_and_its_zone(name, after, zone):
@@ -72,6 +85,13 @@ def test_a_name_gives_the_start_and_its_zone(name, after, zone):
 @pytest.mark.parametrize("name", ["20240501.wav", "20241301_050000.wav", "120240501050000.wav"])
 def test_other_digits_are_no_start(name):
     assert read_name(Path(name)).start is None
+
+
+def test_a_year_of_two_digits_is_taken_as_first_with_a_warning(read, tmp_path):
+    for name, doubted in (("240501_050000_250k.cs8", True), ("20240501_050000_250k.cs8", False)):
+        (tmp_path / name).write_bytes(bytes(8))
+        got = read(tmp_path / name)
+        assert (got.start, "year, month, day" in got.warnings) == (FIVE, doubted)
 
 
 def test_a_raw_file_says_where_each_fact_came_from(read, tmp_path):

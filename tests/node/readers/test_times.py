@@ -254,3 +254,109 @@ def test_a_sensor_that_sleeps_between_runs_keeps_its_gaps(log):
     rows = np.arange(2400)
     got = log("time,x", rows // 300 * 600 + rows % 300 / 10)
     assert (got.rate, got.warnings, len(got.samples)) == (10, "", 42_300)
+
+
+def clock_files(folder, names, start):
+    for k, name in enumerate(names):
+        times = spelt("%T", start + timedelta(seconds=45 * k), count=45)
+        rows = "".join(f"{time},{45 * k + i}\n" for i, time in enumerate(times))
+        (folder / name).write_text(f"Time,x\n{rows}")
+    return folder / "log_*.csv"
+
+
+@pytest.mark.parametrize(
+    "days", [("20240313", "20240314"), ("2024-03-13_23-59-15", "2024-03-13_23-59-59")]
+)
+def test_the_name_dates_a_time_of_day(read, tmp_path, days):
+    start = datetime(2024, 3, 13, 23, 59, 15, tzinfo=ZoneInfo("Asia/Tokyo"))
+    files = clock_files(tmp_path, [f"log_{day}.csv" for day in days], start)
+    assert_even(read(files, time_zone="Asia/Tokyo"), start)
+
+
+def test_a_stopwatch_is_not_dated_by_the_name(read, tmp_path):
+    assert not read(
+        clock_files(tmp_path, ["log_20240313_120000.csv"], NOON.replace(hour=0))
+    ).absolute
+
+
+def test_undated_files_run_on_past_midnight(read, tmp_path):
+    start = NOON.replace(hour=23, minute=59, second=15)
+    got = read(clock_files(tmp_path, ["log_1.csv", "log_2.csv"], start))
+    assert_array_equal(got.samples, ROWS)
+    assert "passed midnight" in got.warnings
+
+
+def counts(epoch, per_second=1, ahead=0):
+    first = (NOON - datetime(*epoch, tzinfo=UTC)) // timedelta(seconds=1) + ahead
+    return [(first + i) * per_second for i in range(90)]
+
+
+@pytest.mark.parametrize(
+    ("header", "key", "times"),
+    [
+        ("gps_time", "GPS", counts((1980, 1, 6), ahead=18)),
+        ("GPS Time (ms)", "GPS", counts((1980, 1, 6), 1000, 18)),
+        ("Time (TAI)", "TAI", counts((1970, 1, 1), ahead=37)),
+        ("LabVIEW time", "LabVIEW", counts((1904, 1, 1))),
+        ("ntp_time", "NTP", counts((1900, 1, 1))),
+        ("ntp_time", "Unix", counts((1970, 1, 1))),
+        ("FileTime", "FILETIME", counts((1601, 1, 1), 10**7)),
+        ("Time (ticks)", ".NET ticks", counts((1, 1, 1), 10**7)),
+        ("time (100 ns since 1601-01-01)", "100 ns since 1601-01-01", counts((1601, 1, 1), 10**7)),
+    ],
+)
+def test_the_header_or_the_key_may_name_a_clock(log, header, key, times):
+    assert_even(log(f"{header},x", times), NOON)
+    assert_even(log("time,x", times, time_unit=key), NOON)
+
+
+def test_another_clock_is_not_unix_time_in_silence(log):
+    assert '`time_unit` to "LabVIEW" or "NTP"' in log("time,x", counts((1904, 1, 1))).warnings
+    for year, name in ((1, "NET ticks"), (1601, "FILETIME")):
+        with pytest.raises(InputError, match=f"time_unit = .*{name}"):
+            log("time,x", counts((year, 1, 1), 10**7))
+
+
+@pytest.mark.parametrize("line", ["# Time unit: ms", "time_units,ms", "# timestamps are in ms"])
+def test_a_unit_may_stand_above_the_table(log, line):
+    assert log(f"{line}\nTime,x", ROWS).rate == 1000
+
+
+@pytest.mark.parametrize(
+    ("step", "doubted"), [(10_000, True), (500, True), (10, False), (600, False)]
+)
+def test_assumed_seconds_are_doubted_if_the_step_is_odd(log, step, doubted):
+    assert ("`time_unit`" in log("timestamp,x", ROWS * step).warnings) == doubted
+
+
+@pytest.mark.parametrize(
+    ("name", "ahead"),
+    [
+        ("datetime_jst", 9 * 3600),
+        ("Time (Eastern Daylight Time)", -4 * 3600),
+        ("Time (Australian Eastern Standard Time)", 10 * 3600),
+        ("Time (Pacific Time)", -7 * 3600),
+        ("Time (CST/CDT)", -5 * 3600),
+        ("GPST", 18),
+        ("Time (TAI)", 37),
+    ],
+)
+def test_a_zone_may_be_spelt_out_or_atomic(log, name, ahead):
+    assert_even(log(f"{name},x", spelt("%F %T", NOON + timedelta(seconds=ahead))), NOON)
+
+
+def test_an_ambiguous_zone_is_called_so(log):
+    assert "IST is ambiguous" in log("Time (IST),x", spelt("%F %T")).warnings
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern"),
+    [
+        ("Local Time,UTC Time", "%F 14:%M:%S,%F %T"),
+        ("Year,DOY,Time", "%Y,%j,%T"),
+        ("Year,Day,HHMM,Seconds", "%Y,%j,%H%M,%S"),
+        ("time", "%Y-%jT%T"),
+    ],
+)
+def test_utc_outranks_local_time_and_a_day_of_the_year_is_a_date(log, header, pattern):
+    assert_even(log(f"{header},x", spelt(pattern)), NOON)
