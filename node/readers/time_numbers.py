@@ -32,6 +32,8 @@ _DAY_TIMES = (6e8, 2.5e9)
 _USUAL_SECONDS = (1, 2, 3, 4, 5, 6, 10, 15, 20, 30)
 _USUAL_PERIODS = (*_USUAL_SECONDS, 60, 120, 300, 600, 900, 1200, 1800, 3600)
 _SLOW_PERIODS = (*_USUAL_PERIODS, 90, 180, 240, 360, 7200, 10_800, 14_400, 21_600, 43_200, DAY)
+# Usual in milliseconds or microseconds, and no logger's period in seconds.
+_FINE_STEPS = [first * 10**zeros for first in (10, 20, 25, 40, 50, 80) for zeros in (2, 3, 4, 5)]
 
 
 class _Clock(NamedTuple):
@@ -92,10 +94,13 @@ def numeric_time(
             'set `time_unit`, as in time_unit = "ms" or "1/32768 s"'
         )
     if unit is None and (step := _step(values)) > 45 and not _is_among(step, _SLOW_PERIODS, 0.02):
-        warn(
-            f"{table.path}: the times state no unit and are taken as seconds, which puts the rows "
-            f'{step:,.0f} s apart; if they are not, set `time_unit`, as in time_unit = "ms" or "us"'
+        doubt = (
+            f"{table.path}: the times state no unit, and as seconds they put the rows "
+            f'{step:,.0f} s apart; set `time_unit`, as in time_unit = "s", "ms" or "us"'
         )
+        if _is_among(step, _FINE_STEPS, 0.02):
+            raise InputError(doubt)
+        warn(doubt)
     return time
 
 

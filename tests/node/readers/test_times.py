@@ -322,9 +322,7 @@ def test_a_unit_may_stand_above_the_table(log, line):
     assert log(f"{line}\nTime,x", ROWS).rate == 1000
 
 
-@pytest.mark.parametrize(
-    ("step", "doubted"), [(10_000, True), (500, True), (10, False), (600, False)]
-)
+@pytest.mark.parametrize(("step", "doubted"), [(100, True), (500, True), (10, False), (600, False)])
 def test_assumed_seconds_are_doubted_if_the_step_is_odd(log, step, doubted):
     assert ("`time_unit`" in log("timestamp,x", ROWS * step).warnings) == doubted
 
@@ -343,6 +341,11 @@ def test_assumed_seconds_are_doubted_if_the_step_is_odd(log, step, doubted):
 )
 def test_a_zone_may_be_spelt_out_or_atomic(log, name, ahead):
     assert_even(log(f"{name},x", spelt("%F %T", NOON + timedelta(seconds=ahead))), NOON)
+
+
+def test_microseconds_since_boot_are_not_taken_as_seconds(log):
+    with pytest.raises(InputError, match="10,000 s apart; set `time_unit`"):
+        log("timestamp,x", 112_571_708 + ROWS * 10_000)
 
 
 def test_an_ambiguous_zone_is_called_so(log):
