@@ -12,7 +12,7 @@ from sensemble.node.solvers.leftover import settle_leftover
 from sensemble.node.solvers.tree import Tree, TreeSolver, minima
 
 _BATCH = 64
-_MOST_PASSES = 32  # eleven reach any double
+_MOST_PASSES = 32  # for steps, where the next bracket is a peer's word
 # A bracket with this few steps in it is narrow enough: the leftover's auction settles them.
 _FEW_STEPS = 8
 
@@ -53,7 +53,9 @@ def _water_level(
 ) -> Steps[Solution]:
     """Total power is linear in the level wherever no node wakes, so interpolation is exact."""
     share *= 1 - ROUNDING
-    for passes in range(1, _MOST_PASSES):
+    passes = 0
+    while True:  # whatever the totals, the bracket narrows, and eleven passes reach any double
+        passes += 1
         levels = _spaced(low, high)
         mine = demand.power(levels)
         awake = levels >= demand.onset
@@ -68,7 +70,6 @@ def _water_level(
             power = mine[above - 1] + part * (mine[above] - mine[above - 1])
             return Solution(price, float(power), passes)
         tree.record(low**-2, totals[above - 1])
-    raise Inconsistent("the bracket does not close")
 
 
 def _step_price(

@@ -3,11 +3,14 @@
 import dataclasses
 from collections import deque
 
+import numpy as np
+
 from sensemble.channel import channel_of
 from sensemble.launcher.runtime.roles import roles_of
 from sensemble.node.conversation import Conversation
 from sensemble.protocol.messages import Epoch
 from sensemble.schemes.base import scheme_of
+from sensemble.settings import MAX_NODES
 from sensemble.simulation import simulated_law
 
 
@@ -48,8 +51,31 @@ class Talk:
             self._post(rank, node.run(now))
         while self._in_flight:
             sender, receiver, message = self._in_flight.popleft()
+            assert not self._tamper or message.sequence < 4 * MAX_NODES, "the gossip does not end"
             message = self._tamper(sender, receiver, message) if self._tamper else message
             self.heard[receiver][sender].append(message.values)
             self.nodes[receiver].accept(sender, message)
             self._post(receiver, self.nodes[receiver].run(now))
         return [node.settled for node in self.nodes]
+
+
+def forging(when, forge):
+    """Change the first message for which `when` holds."""
+    done = []
+
+    def tamper(sender, receiver, message):
+        values = np.frombuffer(message.values).copy()
+        if done or not when(sender, message.sequence, values):
+            return message
+        done.append(True)
+        return message._replace(values=np.array(forge(values), float).tobytes())
+
+    return tamper
+
+
+def set_to(place, value):
+    def forge(values):
+        values[place] = value
+        return values
+
+    return forge
