@@ -134,10 +134,8 @@ class Listener:
 
     def has_unread(self, rank: int) -> bool:
         """Whether the kernel holds bytes from this peer that libzmq has yet to take."""
-        self._read_events()
         connection = self._connections.get(rank)
-        # A closed connection's descriptor may by now belong to any other socket.
-        if connection is None or self._closed.get(connection.descriptor, 0) >= connection.serial:
+        if connection is None or not self._is_open(connection):
             return False
         flags = socket.MSG_PEEK | socket.MSG_DONTWAIT
         return bool(borrow(connection.descriptor, lambda borrowed: borrowed.recv(1, flags)))
@@ -151,15 +149,28 @@ class Listener:
         """Take note of a new connection, unless its key has been revoked since it was admitted."""
         user_id = str(frame.get("User-Id"))
         serial, key = user_id.split()
+        connection = _Connection(user_id, int(serial), int(frame.get(_SRCFD)))
         rank = self._ranks.get(key)
         if rank is None:
             self._rejected["unauthorised"] += 1
+            self._hang_up(connection)
             return False
         if earlier := self._connections.get(rank):
             del self._senders[earlier.user_id]
-        self._connections[rank] = _Connection(user_id, int(serial), int(frame.get(_SRCFD)))
+        self._connections[rank] = connection
         self._senders[user_id] = rank
         return True
+
+    def _hang_up(self, connection: _Connection) -> None:
+        """The peer then dials again. Only a handshake can tell it that its key is refused."""
+        if self._is_open(connection):
+            self._closed[connection.descriptor] = connection.serial
+            borrow(connection.descriptor, lambda borrowed: borrowed.shutdown(socket.SHUT_RDWR))
+
+    def _is_open(self, connection: _Connection) -> bool:
+        """A closed connection's descriptor may by now belong to any other socket."""
+        self._read_events()
+        return self._closed.get(connection.descriptor, 0) < connection.serial
 
     def _read_events(self) -> None:
         for event, descriptor in self._monitor.events():

@@ -13,7 +13,7 @@ from sensemble.protocol.codec import encode
 from sensemble.protocol.liveness import Liveness
 from sensemble.protocol.machine import Machine
 from sensemble.protocol.messages import Failure, Pulse
-from sensemble.protocol.transport.dialer import Dialer
+from sensemble.protocol.transport.dialer import ONE_WAY, OUR_KEY_REFUSED, Dialer
 from sensemble.protocol.transport.driver import Driver
 from sensemble.protocol.transport.endpoint import Endpoint, Peer, new_keys
 from sensemble.protocol.transport.listener import Listener, listen
@@ -144,6 +144,22 @@ def test_a_revoked_key_is_refused_on_a_connection_that_is_already_open(door):
     assert door.rejected == {"unauthorised": 1}
     door.send(2, b"the new holder of that rank")
     assert eventually(door.receive) == [(1, b"the new holder of that rank")]
+
+
+@pytest.mark.parametrize("host", ["127.0.0.1", "localhost"])
+def test_a_peer_revoked_while_connected_learns_that_its_key_is_refused(door, host):
+    door.us = replace(door.us, address=door.us.address.replace("127.0.0.1", host))
+
+    def problems():
+        for rank in (1, 2):
+            door.send(rank, b"heartbeat")
+            door.dialers[rank].tend(time.monotonic())
+        door.receive()
+        return [door.dialers[rank].problem for rank in (1, 2)]
+
+    eventually(lambda: problems() == [ONE_WAY, ONE_WAY])
+    door.listener.set_peers({2: door.peers[2]})
+    eventually(lambda: problems() == [OUR_KEY_REFUSED, ONE_WAY])
 
 
 def test_a_peer_added_while_running_is_dialled(door):
