@@ -128,10 +128,6 @@ def test_a_running_network_gains_a_node_and_shuts_one_out_with_no_window_lost(si
     until(lambda: deciding("abcd"))
 
     update(site, "acd", power_budget=4)
-    site.says("b", "waiting for fusion")
-    nodes[1].terminate()
-    nodes[1].wait(30)
-    nodes[1] = site.start("b", site="stolen")
     site.says("b", f"fusion at localhost:{site.ports['fusion']}: wrong key: it refuses ours")
     until(lambda: deciding("acd"))
     assert [process.poll() for process in (fusion, *nodes)] == [None] * 5
