@@ -72,6 +72,7 @@ class Listener:
     ) -> None:
         self._rejected = rejected
         self._ranks: dict[str, int] = {}  # by key, in hexadecimal
+        self._former: set[str] = set()  # the keys of earlier lists of peers
         self._connections: dict[int, _Connection] = {}  # by rank, that of its latest message
         self._senders: dict[str, int] = {}  # the ranks of those connections, by user id
         self._admitted = self._strangers = 0
@@ -94,6 +95,7 @@ class Listener:
         self.admit()
 
     def set_peers(self, peers: Mapping[int, Peer]) -> None:
+        self._former.update(self._ranks)
         self._ranks = {z85.decode(p.public_key.encode()).hex(): r for r, p in peers.items()}
         self._connections, self._senders = {}, {}
 
@@ -105,12 +107,16 @@ class Listener:
             self._admitted += 1
             user_id = f"{self._admitted} {key.hex()}".encode()
             verdict = [b"200", b"", user_id] if key.hex() in self._ranks else [b"400", b"", b""]
+            if key.hex() not in self._ranks and key.hex() in self._former:
+                # An update can part two neighbours, and one dials on until it has its own copy.
+                # This cancels the failed handshake that is about to be counted.
+                self._strangers -= 1
             self._key_checks.send_multipart([version, request, *verdict, b""])
 
     def strangers(self) -> int:
         """How many connections have failed to prove a known key since the last call."""
         self._read_events()
-        count, self._strangers = self._strangers, 0
+        count, self._strangers = max(self._strangers, 0), min(self._strangers, 0)
         return count
 
     def receive(self) -> list[tuple[int, bytes]]:

@@ -162,6 +162,23 @@ def test_a_peer_revoked_while_connected_learns_that_its_key_is_refused(door, hos
     eventually(lambda: problems() == [OUR_KEY_REFUSED, ONE_WAY])
 
 
+def test_a_former_peer_is_refused_but_is_no_stranger(door):
+    door.listener.set_peers({})
+    door.keys[3], strangers = new_keys(), []
+
+    def refused():
+        door.receive()
+        strangers.append(door.listener.strangers())
+        return door.rejected["unauthorised"]
+
+    door.send(1, b"from a former peer")
+    eventually(refused)
+    assert sum(strangers) == 0
+    door.send(3, b"from a stranger")
+    eventually(lambda: refused() == 2)
+    assert sum(strangers) == 1
+
+
 def test_a_peer_added_while_running_is_dialled(door):
     class Caller(Watcher):
         def advance(self, now):
