@@ -70,6 +70,11 @@ def assess(plan: Plan, rule: Rule, record: Record) -> Assessment:
     )
 
 
+def live_warnings(plan: Plan, rule: Rule) -> list[str]:
+    """What its operator must not have to wait for the end of a live run to hear."""
+    return _quorum_warnings(plan, rule, quorum(rule))
+
+
 def _overflow(frames: FrameCost | None) -> Iterator[str]:
     if frames and frames.overflowed > _USUAL_OVERFLOW * frames.reports:
         yield (

@@ -63,7 +63,8 @@ def quorum(summary: Summary) -> str:
     if not fewest or not most:
         return ""
     among = counted(awake, "transmitter")
-    return f"an alarm takes at least {fewest} of the {among}, and at most {most}"
+    enough = f"any {most} with a strong signal will do"
+    return f"an alarm takes at least {fewest} of the {among}, and at most {most}: {enough}"
 
 
 def chance_rate(summary: Summary) -> tuple[float, str] | None:

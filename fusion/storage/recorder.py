@@ -1,5 +1,6 @@
 """Takes what the state machine produces: stores it, finds the events, and publishes the news."""
 
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 
 from sensemble.errors import RunError
 from sensemble.fusion.config import Checkpoint, FusionConfig
+from sensemble.fusion.diagnosis import live_warnings
 from sensemble.fusion.judge import Decisions
 from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.plan import Plan
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 # A step comes at least once a second, and must not just miss its turn.
 _STATUS_SECONDS = 0.9
+_REVIEW_SECONDS = 30.0
 _MOST_UNSAVED_WINDOWS = 500_000
 
 
@@ -75,6 +78,7 @@ class Recorder:
         self._latest_full: Decisions | None = None  # with every transmitter's reports
         self._saved = 0  # windows that the checkpoint accounts for
         self._status_at = clock()
+        self._review_at, self._reviewed = clock() + _REVIEW_SECONDS, ""
         if self._folder:
             self._resume(self._folder)
         origin = self._events.clock.origin
@@ -96,6 +100,8 @@ class Recorder:
             self._save()
         for decisions in output.store:
             urgent |= self._record(decisions)
+        if self._latest_full and self._now() >= self._review_at and is_live(machine):
+            self._review(self._latest_full)
         if self._now() >= self._status_at:
             self._report_status(machine, ended=False)
         elif urgent or self._totals.windows > self._saved + _MOST_UNSAVED_WINDOWS:
@@ -122,6 +128,14 @@ class Recorder:
     def close(self) -> None:
         if self._folder:
             self._folder.close()
+
+    def _review(self, decisions: Decisions) -> None:
+        """Warn once of each way in which a live network's rule falls short."""
+        self._review_at = self._now() + _REVIEW_SECONDS
+        text = next(iter(live_warnings(decisions.plan, decisions.rule)), "")
+        kind, self._reviewed = self._reviewed, re.sub(r"\d[\d.e+-]*", "", text)
+        if text and kind != self._reviewed:
+            self._publish(Note(text, warning=True))
 
     def _follow(self, plan: Plan, machine: FusionMachine) -> None:
         clock = RunClock(plan.window_seconds, machine.origin)

@@ -57,12 +57,20 @@ class Learnt:
 
 
 def learn(
-    plan: Plan, snr: float, noise: Windows, span: tuple[float, float], estimated: bool, warn: Warn
+    plan: Plan,
+    snr: float,
+    noise: Windows,
+    span: tuple[float, float],
+    estimated: bool,
+    warn: Warn,
+    witnessed: bool = False,
 ) -> Learnt:
     """Fit usable windows that are all quiet or, if `estimated`, quiet only in part."""
     values = noise.energies, noise.statistics
     found = plan.detector.fit(
-        Noise(*values, span, estimated, snr, plan.windowing, plan.recording, plan.settings)
+        Noise(
+            *values, span, estimated, snr, plan.windowing, plan.recording, plan.settings, witnessed
+        )
     )
     for text in found.warnings:
         warn(text)

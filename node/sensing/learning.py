@@ -100,8 +100,8 @@ class Deafness:
 class Learner:
     """Without `lasting` it calibrates once, and a sensor that fails to is left out."""
 
-    def __init__(self, plan: Plan, snr: float, warn: Warn) -> None:
-        self._plan, self._snr, self._warn = plan, snr, warn
+    def __init__(self, plan: Plan, snr: float, warn: Warn, witnessed: bool = False) -> None:
+        self._plan, self._snr, self._warn, self._witnessed = plan, snr, warn, witnessed
         self._windows = calibration_windows(plan)
         # The time that the filters take to settle comes on top.
         self.first = self._windows + round(plan.blank / plan.length + 0.4)
@@ -167,7 +167,7 @@ class Learner:
             )
             return
         span = self._span[0] * plan.window_seconds, self._span[1] * plan.window_seconds
-        learnt = learn(plan, self._snr, noise, span, False, self._warn)
+        learnt = learn(plan, self._snr, noise, span, False, self._warn, self._witnessed)
         self.law, self.fit, self._scaling = learnt.law, learnt.fit, learnt.scaling
         if plan.settings.lasting:
             self._deafness = Deafness(learnt, noise, plan, self._snr)

@@ -33,7 +33,9 @@ class LiveSource:
         warn: Warn,
         patience: float | None = None,
         pipe: PipeReader | None = None,
+        witnessed: bool = False,
     ) -> None:
+        self._witnessed = witnessed
         assert sensor.recording is not None
         self._recording, self._snr, self._settings = sensor.recording, sensor.snr, settings
         self._warn, self._patience = warn, patience
@@ -196,7 +198,7 @@ class LiveSource:
             measured = pipe.take(undated=self._calibrating) or self._give_up()
             if measured and pipe.timeline:
                 self._learner = self._learner or Learner(
-                    pipe.timeline.plan, self._snr, pipe.warnings.append
+                    pipe.timeline.plan, self._snr, pipe.warnings.append, self._witnessed
                 )
                 self._measure(self._learner, measured)
             if self._settings.lasting:

@@ -54,7 +54,9 @@ def source_for(config: NodeConfig, warn: Warn) -> Source:
     if recording.live:
         from sensemble.node.sensing.live import LiveSource
 
-        return LiveSource(config.sensor, config.settings, warn, config.patience)
+        return LiveSource(
+            config.sensor, config.settings, warn, config.patience, witnessed=config.nodes > 1
+        )
     from sensemble.node.sensing.recorded import RecordedSource
 
     return RecordedSource(config.sensor, config.settings, warn)

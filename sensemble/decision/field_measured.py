@@ -33,6 +33,7 @@ _WINDOWS_PER_TRANSIENT = 2
 _APART = 3  # a top cell this much rarer than the one below was placed for `min_sensors`
 # A live sensor will soon have counted this many windows.
 _LIVE_WINDOWS = 65_536
+_YOUNG_TAIL = 0.07
 
 # A sensor's own glitches land in its top cell, so every cell is scored as if that one were this
 # many times more common. Many sensors that hear a little then outweigh a few that hear a lot.
@@ -77,6 +78,9 @@ def _top_tail(law: ScoreLaw, live: bool, least: int, nodes: int, target: float, 
     ):
         return top
     top = tail_for(nodes, nodes, 0.9 * target) / hold
+    if live and nodes > 1 and top < _YOUNG_TAIL:
+        # Its first minutes can show little. Noise must not reach the top then, or none can alarm.
+        return min(top / 10, _TAILS[2][-1] / (_APART + 1))
     # A window that is among those it is ranked in can be no rarer than one of them.
     return max(top - 1 / windows, 1.01 / windows) if law.with_events else top / 2 ** (1 / nodes)
 
@@ -106,7 +110,7 @@ class Frequencies:
     @property
     def top_unseen(self) -> bool:
         """Whether its top cell is as rare as so few windows can show, and may be far rarer."""
-        return not self._stated_windows and self.tails[-1] * self.windows <= 2 * self._hold
+        return not self._stated_windows and self.tails[-1] * self.windows <= 3 * self._hold
 
     def count(self, cells: NDArray[np.uint8], noise: NDArray[np.bool_]) -> None:
         size = self._fresh.shape[1]

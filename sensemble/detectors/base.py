@@ -55,6 +55,7 @@ class Noise:
     windowing: Windowing
     recording: Recording
     settings: Settings
+    witnessed: bool = False  # other live sensors can show whether a transient is a signal
 
     @property
     def tracked_windows(self) -> float | None:

@@ -23,7 +23,9 @@ _GROWTH = 1 / 8
 # With fewer windows than this, nothing can be said of its tail.
 _FEWEST_FOR_TAIL = 10
 # Frequent signals crowd the top ranks. So a value that the bulk would reach less often than _FAR
-# is scored as at least _RARE, unless over _CROWDED of the reference is as high.
+# is scored as at least _RARE, unless over _CROWDED of the reference is as high. Where other live
+# sensors are there to tell, it is kept out of the ranks altogether: it then always reaches the top
+# cell, and the fusion center counts how often it comes alone.
 _FAR, _RARE, _CROWDED = 1e-6, 0.014, 0.04
 # A window is out of the ordinary at this many deviations from the median of these many.
 _FENCE, _RECENT = 5.0, 128
@@ -119,7 +121,9 @@ class _Ranking:
         reference: Reference,
         grows_after: float,
         screened: bool,
+        witnessed: bool = False,
     ) -> None:
+        self._witnessed = witnessed
         self._relative, self._reference, self._screened = relative, reference, screened
         self._kept = max(_KEPT, len(reference.values))
         self._skip = grows_after  # windows still to come that are not for the reference
@@ -145,6 +149,7 @@ class _Ranking:
     def _renew(self) -> None:
         values, fresh, self._pending = self._reference.values, self._pending, np.empty(0)
         fresh = _without_jumps(values[-_RECENT:], fresh) if self._screened else fresh
+        fresh = fresh[fresh <= self._reference.far] if self._witnessed else fresh
         self._reference = Reference(np.concatenate((values, fresh))[-self._kept :])
 
 
@@ -202,6 +207,8 @@ class MeasuredDetector(Detector):
             events = _events(values)
             values = values[~events]
             warnings += _left_out(events)
+        if noise.witnessed:
+            values = values[values <= Reference(values).far]
         if screened:
             warnings += _drift(values)
         reference, live = Reference(values), noise.recording.live
@@ -213,7 +220,9 @@ class MeasuredDetector(Detector):
         transients, with_events = len(runs(values > reference.far)), len(values) == seen
         sample = reference.scores(values, own=True)
         law = ScoreLaw(0.5, 2.0, noise.snr, sample, transients, with_events and noise.estimated)
-        tracker = _Ranking(_continued(relative), reference, 0 if live else math.inf, screened)
+        tracker = _Ranking(
+            _continued(relative), reference, 0 if live else math.inf, screened, noise.witnessed
+        )
         return Fit(law, tracker, rewound, len(values), warnings=warnings)
 
 

@@ -114,6 +114,7 @@ def _failure(windows: int, alarms: int, noise: Noise) -> str | None:
     if not alarms or special.bdtrc(alarms - 1, windows, min(_TOLERATED * target, 1.0)) >= 0.05:
         return None
     remedy = "Give a `quiet` stretch" if noise.estimated else "Choose a quieter or longer stretch"
+    remedy = "Raise `calibrate_seconds`" if noise.recording.live else remedy
     return (
         f"{alarms:,} of {windows:,} held-out windows pass the level meant for {target:g}. "
         f'{remedy}, set `track_seconds` if the noise drifts, or use detector = "onset"'
@@ -133,7 +134,7 @@ def _cautions(noise: Noise, signals: Mask, quiet: int, spikes: int) -> Iterator[
             f"{quiet - spikes:,} of {windows:,} windows between {noise.span[0]:.6g} and "
             f"{noise.span[1]:.6g} s{doubt * (longest > _UNEVEN * windows)}"
         )
-    elif spikes > target * windows:
+    elif spikes > target * windows and not noise.recording.live:
         yield (
             f"the quiet stretch is not quiet: {spikes:,} of its {windows:,} windows are far "
             "above the rest and were left out of the fit; the like will raise alarms"
@@ -143,7 +144,7 @@ def _cautions(noise: Noise, signals: Mask, quiet: int, spikes: int) -> Iterator[
             f"the quiet stretch is not quiet: {uneven:.0%} of it is louder than the rest; "
             "choose another, or set track_seconds if the noise drifts"
         )
-    if quiet * target < 1:
+    if quiet * target < 1 and not noise.recording.live:  # no live calibration is that long
         yield (
             f"the noise sample is too short to confirm a false-alarm rate of {target:g}: "
             f"it has {quiet:,} windows, and that takes {math.ceil(1 / target):,}; "

@@ -12,8 +12,11 @@ from sensemble.decision.field import Scored, fuse, held, held_masses, quorum, su
 from sensemble.decision.field_measured import Frequencies
 from sensemble.decision.field_modelled import rule_for
 from sensemble.decision.quantizer import separating_edges
+from sensemble.detectors import onset
+from sensemble.detectors.base import Noise, Windowing
 from sensemble.detectors.energy import EnergyLaw
 from sensemble.detectors.measured import Reference, TrailingMean
+from sensemble.recording import Recording
 from sensemble.schemes.base import Transmitter
 from sensemble.settings import Settings
 from tests.support.oracle import cell_probabilities, is_plausible
@@ -115,6 +118,16 @@ def test_a_score_is_passed_no_more_often_than_it_says(law):
     scores = np.concatenate([Reference(row[:300]).scores(row[300:]) for row in draws])
     for tail in (0.3, 0.05, 0.005):
         assert np.mean(scores > -np.log(tail)) < 1.25 * tail
+
+
+@pytest.mark.parametrize("witnessed", [True, False])
+def test_frequent_bursts_keep_their_score_only_where_others_can_witness_them(witnessed):
+    energies = np.random.default_rng(3).chisquare(100, 4_000)
+    energies[40::80] *= 100
+    known = Windowing(1e3, False, 0.1, 100, 0), Recording("-", live=True), Settings(1, 1e-6)
+    noise = Noise(energies[:50], energies[:50], (0, 5), False, 2.0, *known, witnessed)
+    scores = onset.DETECTOR.fit(noise).tracker.follow(50, energies[50:], energies[50:])[1]
+    assert (scores[70::80].min() > 50) == witnessed
 
 
 def test_a_sensor_that_turns_restless_is_noticed_however_long_it_was_calm():
