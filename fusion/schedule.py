@@ -11,7 +11,7 @@ from sensemble.fusion.judge import Reports
 from sensemble.fusion.ledger import Batch, Ledger
 from sensemble.fusion.membership import Member, beyond_budget
 from sensemble.fusion.plan import Plan
-from sensemble.fusion.rest import can_rest, resting_at
+from sensemble.fusion.rest import can_rest, gap_at, resting_at
 from sensemble.fusion.waiting import Waiting, lacks_until
 from sensemble.protocol.liveness import heartbeat_interval
 from sensemble.protocol.messages import NEVER, Status
@@ -179,17 +179,32 @@ class Schedule:
     def _reach(self, statuses: Statuses) -> int:
         return min(self.limit, max((status.end for status in statuses.values()), default=0))
 
+    def _known_until(self, window: int, left_out: Collection[int]) -> int:
+        """Where a gap at this window becomes a guess: a live node stretches one past its clock."""
+        known = NEVER
+        for rank, member in self._members.items():
+            if member.live and member.present and rank not in left_out and member.status:
+                start, stop = gap_at(member.status, window) or (NEVER, NEVER)
+                present = member.status.present
+                # One that has yet to read a window is never called late, so it gets only as long.
+                reached = self._watch.overdue if present is None else present
+                if member.end == NEVER and start <= window and reached < stop < NEVER:
+                    known = min(known, reached)
+        return known
+
     def _undecided_until(
         self, windows: range, plan: Plan, excused: Collection[int], now: float
     ) -> int:
         """How many of these windows, which have no reporter, may go undecided."""
-        first = windows.start
+        first, left_out = windows.start, self._watch.left_out(plan)
+        windows = range(first, min(windows.stop, self._known_until(first, left_out)))
+        if not windows:
+            return first
         holders, stop = self.waiting.holders(windows, {*excused, *self._watch.unfit(plan)})
         if not holders:
             return stop
         if first > self.ledger.decided:
             return first  # the wait begins when the earlier windows are done
-        left_out = self._watch.left_out(plan)
         resumes = (
             lacks_until(member, first)
             for rank in {*plan.transmitters, *plan.resting} - left_out

@@ -23,7 +23,7 @@ def lacks_until(member: Member, window: int) -> int:
     if status is None:
         return window
     start, stop = gap_at(status, window) or (NEVER, NEVER)
-    if member.live and not member.present:
+    if member.live and (status.present is not None or not member.present):
         stop = min(stop, status.present or 0)  # the rest of that gap was a guess
     return max(stop if start <= window else window, status.oldest, window)
 

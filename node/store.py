@@ -15,6 +15,9 @@ from sensemble.node.sensing.source import StatisticBlock
 from sensemble.protocol.liveness import heartbeat_interval
 from sensemble.protocol.messages import MAX_GAPS, MAX_GRANT_WINDOWS, NEVER
 
+# A node that restarts reads this many decided windows again, in case their rows are torn off.
+_READ_AGAIN = 1_024
+
 
 @dataclass(frozen=True)
 class Availability:
@@ -89,7 +92,7 @@ class WindowStore:
         wanted = max(self._decided, self._oldest)
         if self._started_at is None or backlog.high >= wanted + self._capacity + self.lead:
             return None
-        return max(backlog.high, wanted)
+        return max(backlog.high, self._oldest, self._decided - _READ_AGAIN)
 
     def take(self, first: int, stop: int, now: float) -> Floats | int:
         """As `Backlog.take`, but only what has come due. 0 means that nothing is ready yet."""

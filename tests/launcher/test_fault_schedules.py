@@ -31,6 +31,8 @@ SCHEDULES = int(os.environ.get("SENSEMBLE_SCHEDULES", "48"))
 WINDOWS, FAULT_SECONDS, FRAME = 88, 10, 16
 # Each network's quantizers and rules are designed once, so a short run keeps to a few.
 SCHEDULES_PER_NETWORK, NETWORKS_AT_ONCE = 100, 12
+# A live node's gap ends sooner than it guessed; a row is torn off after its only reporter restarts.
+RARE_SEEDS = (2591, 2999, 3275, 3407, 18734, 19010, 19190, 1093, 2953)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,8 +139,7 @@ def inflict(run, rng):
     elif fault == "fusion":
         run.kill_fusion()
         log = run.folder / "decisions.csv"
-        os.truncate(log, max(log.stat().st_size - (torn := rng.choice([0, 1, 9])), 0))
-        run.torn |= {d.stop - 1 for d in run.decisions[-1:] if torn}
+        os.truncate(log, max(log.stat().st_size - rng.choice([0, 1, 9]), 0))
     if fault == "partition":
         side = set(rng.sample(ranks, rng.randint(1, len(ranks) - 1)))
         run.separate(side, set(ranks) - side | set(rng.choice([[], [FUSION]])))
@@ -218,7 +219,6 @@ def run_schedule(seed, folder):
     gone = rng.randrange(len(net.scenario.sensors)) if rng.random() < 0.2 else None
     patience = None if gone is None else 30.0
     run = net.paced(folder, weather, rng.random() < 0.8, patience).start_all()
-    run.torn = set()
     while run.network.now < FAULT_SECONDS and not run.fusion.over:
         inflict(run, rng)
         run.run_for(rng.choice([0.004, 0.02, 0.5, 3.0]) * rng.random())
@@ -253,8 +253,6 @@ def check_run(net, run, summary, repaired):
     assert summary["complete"] or net.kind == "live" or not repaired
     if summary["complete"] and net.scenario.settings.backlog > WINDOWS:
         decided = {window for window, row in enumerate(rows) if int(row["reporting"])}
-        # A node that restarts does not read again a window that was acknowledged and then torn off.
-        decided |= run.torn if run.network.restarted else set()
         assert not owed_windows(net, run, run.network.firsts, zero) - decided
     if summary["complete"] and not net.scripts:
         assert len(rows) == WINDOWS
@@ -284,7 +282,7 @@ def test_an_undisturbed_run_is_complete_and_decides_all_that_anyone_can_report(n
             assert not any(window in held[rank] for rank in owing)
 
 
-@pytest.mark.parametrize("seed", range(SCHEDULES))
+@pytest.mark.parametrize("seed", sorted({*range(SCHEDULES), *RARE_SEEDS}))
 def test_the_invariants_hold_through_any_schedule(seed, tmp_path):
     run_schedule(seed, tmp_path)
 

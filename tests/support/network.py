@@ -52,7 +52,7 @@ class Testbed(MemoryNetwork):
         super().__init__(roles, wire)
         self.scripts, self.frozen = scripts, {}
         self._requests = {}  # that a live source cannot answer yet
-        self._alarms, self.restarted = [], False
+        self._alarms = []
         self.firsts = {}  # the first window that each scripted sensor has had in its latest life
 
     def freeze(self, rank):
@@ -82,7 +82,6 @@ class Testbed(MemoryNetwork):
     def _source(self, config, node):
         if self.scripts:
             source = ScriptedSource(self.scripts[config.rank], lambda: self.now)
-            self.restarted |= config.rank in self.firsts
             self.firsts[config.rank] = source.first
             return source
         return super()._source(config, node)
