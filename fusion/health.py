@@ -20,7 +20,7 @@ _NEWS: dict[Health, str] = {
     "ok": "it is ok again",
     "calibrating": "it is calibrating again, and reports nothing meanwhile",
     "silent": "it is silent: no samples are coming",
-    "loud": "it is loud: it reports a signal nearly always while the others do not. It is left "
+    "loud": "it is loud: it keeps reporting a signal while the others do not. It is left "
     "out until it has calibrated again",
     "deaf": "it is deaf: its samples are far below the noise that it learnt",
     "clock": "its clock is off, and the others do not wait for it until that is right",
@@ -87,6 +87,8 @@ class Watch:
         self._off: set[int] = set()
         self._ever_off: set[int] = set()
         self._late: set[int] = set()
+        self._calibrating_at: dict[int, float] = {}  # when each last said so, if that was lately
+        self._ever_calibrated: set[int] = set()
         self._loudness = Loudness()
         self._requests: dict[int, int] = {}
         self._told: dict[int, Health] = {}
@@ -107,7 +109,12 @@ class Watch:
             return "loud"
         if status.health != "ok" or announced is None:
             return "calibrating" if status.health == "ok" else status.health
-        return "silent" if rank in self._late or member.ended or not announced.law else "ok"
+        if member.ended:
+            return "silent"
+        if rank in self._late or not announced.law:
+            # Its new law, and the windows since, take a moment to arrive.
+            return "calibrating" if rank in self._calibrating_at else "silent"
+        return "ok"
 
     def recalibration(self, rank: int) -> int:
         """The number of the request that a loud node has yet to meet, or 0."""
@@ -132,6 +139,10 @@ class Watch:
         """Take in a live node's heartbeat, and return any warning about its clock."""
         announced, skew = self._members[rank].announcement, self._skews[rank]
         window = announced.window_seconds if announced and announced.law else 0.0
+        if status.health == "calibrating":
+            self._calibrating_at[rank] = now
+        if window:
+            self._ever_calibrated.add(rank)
         ahead = (status.wall_time or 0.0) - wall_time
         warnings = skew.read(ahead, max(window / 2, 0.1), self._timeout / 2, now)
         tolerance, present = max(window, self._timeout / 2), status.present or 0
@@ -171,6 +182,8 @@ class Watch:
         # The fusion center's clock is right, unless most of all the clocks differ from it one way.
         skews = [0.0, *(self._skews[r].seconds if r in self._skews else 0.0 for r in self._members)]
         self._reference = min(statistics.median_low(skews), statistics.median_high(skews), key=abs)
+        lately = now - 1.5 * self._timeout
+        self._calibrating_at = {r: at for r, at in self._calibrating_at.items() if at > lately}
         self._loudness.end_trials(now if plan and plan.transmitters else math.inf)
         for rank, calibration in list(self._loudness.loud.items()):
             announced = plan.members.get(rank) if plan else None
@@ -201,7 +214,8 @@ class Watch:
         changes: list[tuple[int, Health, str]] = []
         for rank in sorted(self._skews.keys() & self._members.keys()):
             health, before, member = self.health(rank), self._told.get(rank), self._members[rank]
-            starting = health == "calibrating" and not (before and member.announcement)
+            again = before and member.announcement and rank in self._ever_calibrated
+            starting = health == "calibrating" and not again
             if health in (before, "lost") or starting or member.ended:
                 continue
             text = _NEWS[health]

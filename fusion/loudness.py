@@ -3,14 +3,19 @@
 A sensor that reports its highest cells nearly always is a suspect. If other reporters are above
 their noise too, that is a signal. If they are not, the suspect is loud. If there are no others, it
 rests for a moment so that a sleeper can listen in its place. With no sleeper, nobody can tell.
+
+A smaller rise in noise makes a sensor flicker: it raises brief alarms, again and again, in which no
+other reporter fires. That is loud too, unless the others flicker as well, as in a weak signal.
 """
 
 import math
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sensemble.decision.quantizer import Cells
 from sensemble.decision.rule import Contribution
@@ -32,6 +37,12 @@ _HEARS = 0.4
 _FEW_WITNESSES = 4
 # Within one long event, trials are this many of their lengths apart.
 _TRIALS_APART = 10
+# Noise seldom fires in more windows on end than this. A longer run is an event, even at one sensor.
+_BRIEF = 2
+# Brief runs are counted over this many spans, and the lone ones must be spread over at least one.
+_FLICKER_SPANS = 2.5
+# It takes this many lone ones, beyond this multiple of the false alarms that the target allows.
+_FLICKERS, _FALSE_ALARM_MARGIN = 6, 5
 
 
 class _Noise(NamedTuple):
@@ -57,6 +68,14 @@ def _noise(part: Contribution, measured: MeasuredLaw | None, hold: int) -> _Nois
     return _Noise(high, raised, float(tails[raised - 1]))
 
 
+class _Run(NamedTuple):
+    """Consecutive alarms in which a sensor's cell was high."""
+
+    first: int
+    stop: int
+    lone: bool  # whether there were other reporters, and none of theirs was
+
+
 @dataclass
 class _Record:
     calibration: object
@@ -65,6 +84,7 @@ class _Record:
     windows: int = 0
     stop: int = 0  # of its latest report
     next_trial_at: float = -math.inf
+    runs: deque[_Run] = field(default_factory=deque)
 
     def add(self, cells: Cells, noise: _Noise, stop: int, span: int) -> None:
         walk = np.cumsum(np.where(cells >= noise.high, 1, -_FALL))
@@ -77,6 +97,22 @@ class _Record:
         share = int(np.count_nonzero(recent >= noise.raised)) / len(recent)
         self.level += weight * ((share - noise.share) / (1 - noise.share) - self.level)
 
+    def add_alarms(self, fired: NDArray[np.bool_], lone: NDArray[np.bool_], since: int) -> None:
+        """Take in the alarms of the windows just added, and forget runs that ended by `since`."""
+        first, runs = self.stop - len(fired), self.runs
+        for at in np.flatnonzero(fired).tolist():
+            run = _Run(first + at, first + at + 1, bool(lone[at]))
+            if runs and runs[-1].stop == run.first:
+                start = runs.pop()
+                run = _Run(start.first, run.stop, start.lone and run.lone)
+            runs.append(run)
+        while runs and runs[0].stop <= since:
+            runs.popleft()
+
+    def flickers(self, since: int) -> list[_Run]:
+        """Its brief runs that are over."""
+        return [r for r in self.runs if r.stop - r.first <= _BRIEF and since < r.stop < self.stop]
+
 
 class Loudness:
     def __init__(self) -> None:
@@ -88,6 +124,7 @@ class Loudness:
         """Take in the cells of these windows, and return the sensors that are newly found loud."""
         plan, records = decisions.plan, self._records
         span = max(round(_SUSPECT_SECONDS / plan.window_seconds), _FEWEST_WINDOWS)
+        since, alarms, fired = decisions.stop - round(_FLICKER_SPANS * span), decisions.alarms, {}
         for rank, part, cells in zip(
             decisions.reporters, decisions.rule.contributions, decisions.cells, strict=True
         ):
@@ -96,21 +133,39 @@ class Loudness:
                 records[rank] = _Record(calibration)
             noise = _noise(part, plan.members[rank].measured, plan.hold)
             records[rank].add(cells, noise, decisions.stop, span)
-        loud = []
+            fired[rank] = alarms & (cells >= noise.high)
+        lone = (np.sum(list(fired.values()), axis=0) == 1) & (len(fired) > 1)
+        for rank, windows in fired.items():
+            records[rank].add_alarms(windows, lone, since)
+        allowed = plan.settings.false_alarm * _FLICKER_SPANS * span
+        fewest = _FLICKERS + int(_FALSE_ALARM_MARGIN * allowed)
+        loud, may_try = [], plan.sleepers and can_rest(plan.settings)
         for rank in dict.fromkeys((*decisions.reporters, *self.on_trial)):
-            if rank not in records or records[rank].score < span:
+            if rank not in records:
+                continue
+            steady = records[rank].score >= span
+            if not (steady or self._flickers_alone(rank, since, span, fewest)):
                 continue
             if levels := self._witnesses(rank, decisions.stop, span):
                 self.on_trial.pop(rank, None)
                 if sum(level > _HEARS for level in levels) < 1 + (len(levels) > _FEW_WITNESSES):
                     loud.append(rank)
-            elif plan.sleepers and can_rest(plan.settings) and now >= records[rank].next_trial_at:
+            elif steady and may_try and now >= records[rank].next_trial_at:
                 seconds = plan.settings.timeout + span / 2 * plan.window_seconds
                 self.on_trial[rank] = now + seconds
                 records[rank].next_trial_at = now + _TRIALS_APART * seconds
         for rank in loud:
             self.loud[rank] = records.pop(rank).calibration
         return loud
+
+    def _flickers_alone(self, suspect: int, since: int, span: int, fewest: int) -> bool:
+        lone = [run.first for run in self._records[suspect].flickers(since) if run.lone]
+        if len(lone) < fewest or lone[-1] - lone[0] < span:
+            return False
+        others = [each.flickers(since) for rank, each in self._records.items() if rank != suspect]
+        # At the edge of hearing, a signal fires now one sensor, now another, and now several.
+        elsewhere = sum(run.lone for runs in others for run in runs)
+        return 2 * elsewhere < fewest and all(2 * len(runs) < len(lone) for runs in others)
 
     def _witnesses(self, suspect: int, window: int, span: int) -> list[float]:
         """The levels of the other sensors that have reported enough, and lately enough."""

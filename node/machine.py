@@ -112,6 +112,8 @@ class NodeMachine(Machine[None]):
             self._uplink.store(answer)
         elif isinstance(answer, Exhausted) and not self.config.settings.lasting:
             self._uplink.store(None)
+        elif isinstance(answer, Exhausted) and source.calibration:
+            self._uplink.source_is(source.calibration, source.origin, "silent")
         elif isinstance(answer, Calibration | Condition) and source.calibration:
             self._uplink.source_is(source.calibration, source.origin, source.health)
             if before[0] and before != (source.calibration, source.origin):

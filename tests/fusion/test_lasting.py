@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from sensemble.launcher.runtime.roles import roles_of
+from sensemble.node.sensing.requests import Exhausted
 from sensemble.protocol.codec import encode
 from sensemble.protocol.machine import Note
 from sensemble.protocol.messages import FUSION, Announcement, Beat, Failure
@@ -104,6 +105,78 @@ def test_short_events_at_all_sensors_do_not_hide_a_loud_one():
         run.burst(start, 1)
     run.feeders[2].gain_db = 12
     assert run.run_for(14).said("it is loud") == ["n2"]
+
+
+def one_bit():
+    run = started(4, false_alarm=1e-6, power_budget=1.4, sensor={"snr_db": 5.0})
+    assert [member.bits for member in run.fusion.plan.members.values()] == [1] * 4
+    return run
+
+
+def test_a_sensor_that_keeps_raising_brief_alarms_alone_is_calibrated_again():
+    run = one_bit()
+    began, run.feeders[1].gain_db = run.now, 4.2
+    run.run_for(30)
+    assert run.said("it is loud") == ["n1"]
+    assert 6 <= len(run.alarms()) < 0.2 * (run.seen[1]["loud"] - began) / 0.1
+    assert run.health() == ["ok"] * 4
+    assert not [at for at in run.run_for(5).alarms() if at > run.seen[1]["loud"]]
+
+
+@pytest.mark.parametrize(
+    ("starts", "seconds", "hearing"),
+    [
+        (range(8, 32, 5), 0.1, [1]),
+        (range(8, 32, 3), 1, [1]),
+        (range(8, 32, 2), 0.1, [1, 2]),
+        ([8 + n / 2 for n in range(16)], 0.1, [1]),
+    ],
+    ids=["a few", "not brief", "shared", "not spread"],
+)
+def test_events_that_recur_are_no_fault(starts, seconds, hearing):
+    run = one_bit()
+    for start in starts:
+        run.burst(start, seconds, hearing)
+    assert run.run_for(26).said("it is loud") == []
+    assert len(run.alarms()) >= len(starts)
+
+
+def test_a_weak_signal_in_which_several_sensors_flicker_stays_an_event():
+    run = one_bit()
+    for feeder, gain_db in zip(run.feeders, [3.5, 4.0, 3.6, 3.4], strict=True):
+        feeder.gain_db = gain_db
+    assert run.run_for(26).said("it is loud") == []
+    assert len(run.alarms()) > 20
+
+
+def test_a_node_is_calibrating_until_its_new_law_has_arrived():
+    def wire(sender, receiver, message):
+        return [1.0 if isinstance(message, Announcement) and message.law else 0.001]
+
+    run = started(2, wire=wire)
+    run.restart(1)
+    run.feeders[1].running = False
+    run.run_for(4)
+    run.feeders[1].running = True
+    run.run_for(2).seen.clear()
+    assert set(run.run_for(7).seen[1]) == {"calibrating", "ok"}
+
+
+def test_a_late_feeders_first_calibration_is_no_warning():
+    run = Watched(2)
+    run.feeders[1].running = False
+    run.start_all().run_for(9)
+    run.feeders[1].running = True
+    run.run_for(8)
+    assert (run.health(), run.said("calibrating")) == (["ok"] * 2, [])
+
+
+def test_a_node_whose_samples_have_ended_is_not_taken_for_a_late_one():
+    run = started(2)
+    run.network.nodes[1].sensed(Exhausted())
+    run.network._requests.pop(1, None)
+    run.run_for(4)
+    assert (run.said("no samples are coming"), run.said("raise `timeout`")) == (["n1"], [])
 
 
 def test_a_short_signal_at_one_sensor_is_no_fault():
