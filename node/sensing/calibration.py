@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sensemble.detectors.base import Fit, Noise, Tracker
 from sensemble.laws import Law
-from sensemble.node.sensing.plan import Plan
+from sensemble.node.sensing.plan import WindowPlan
 from sensemble.node.sensing.source import StatisticBlock, Warn
 from sensemble.node.sensing.windows import Windows
 from sensemble.protocol.messages import NoiseFit
@@ -36,7 +36,7 @@ class Scaling:
 
 
 @dataclass(frozen=True)
-class Learnt:
+class NoiseModel:
     """A sensor's law, and how it was fitted."""
 
     _found: Fit
@@ -57,14 +57,14 @@ class Learnt:
 
 
 def learn(
-    plan: Plan,
+    plan: WindowPlan,
     snr: float,
     noise: Windows,
     span: tuple[float, float],
     estimated: bool,
     warn: Warn,
     witnessed: bool = False,
-) -> Learnt:
+) -> NoiseModel:
     """Fit usable windows that are all quiet or, if `estimated`, quiet only in part."""
     values = noise.energies, noise.statistics
     found = plan.detector.fit(
@@ -74,4 +74,4 @@ def learn(
     )
     for text in found.warnings:
         warn(text)
-    return Learnt(found, NoiseFit(*span, estimated, found.windows, *found.held_out))
+    return NoiseModel(found, NoiseFit(*span, estimated, found.windows, *found.held_out))

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from sensemble.node.readers.stream import Chunk, Stream
 from sensemble.node.sensing.meter import Gauge, Meter
-from sensemble.node.sensing.plan import Plan
+from sensemble.node.sensing.plan import WindowPlan
 from sensemble.node.sensing.source import MAX_BLOCK_WINDOWS
 from sensemble.node.sensing.windows import Windows, added, joined
 
@@ -22,7 +22,7 @@ class Track:
     """One channel of a sensor."""
 
     stream: Stream
-    plan: Plan
+    plan: WindowPlan
     start: float  # the run time of its first sample
 
     def index(self, seconds: float) -> int:

@@ -11,8 +11,14 @@ from scipy import special
 from sensemble.detectors.base import runs
 from sensemble.errors import InputError
 from sensemble.laws import Floats, Law
-from sensemble.node.sensing.calibration import FEWEST_WINDOWS, MOST_WINDOWS, Learnt, Scaling, learn
-from sensemble.node.sensing.plan import Plan
+from sensemble.node.sensing.calibration import (
+    FEWEST_WINDOWS,
+    MOST_WINDOWS,
+    NoiseModel,
+    Scaling,
+    learn,
+)
+from sensemble.node.sensing.plan import WindowPlan
 from sensemble.node.sensing.source import StatisticBlock, Warn
 from sensemble.node.sensing.windows import Windows, usable
 from sensemble.protocol.messages import NoiseFit
@@ -31,7 +37,7 @@ _DEAF_SECONDS, _DEAF_WINDOWS = 5.0, 50
 _BURST_SHARE, _BURST_DEVIATIONS = 1 / 3, 5.0
 
 
-def calibration_windows(plan: Plan) -> int:
+def calibration_windows(plan: WindowPlan) -> int:
     seconds = plan.recording.calibrate_seconds
     count = math.floor(seconds / plan.window_seconds + 1e-6)
     if count < FEWEST_WINDOWS:
@@ -45,7 +51,7 @@ def calibration_windows(plan: Plan) -> int:
 class Deafness:
     """Whether a sensor's windows lie so far below its law that a signal would be missed."""
 
-    def __init__(self, learnt: Learnt, noise: Windows, plan: Plan, snr: float) -> None:
+    def __init__(self, learnt: NoiseModel, noise: Windows, plan: WindowPlan, snr: float) -> None:
         law = learnt.law
         # A measured law goes on learning, and would take in a fall while its top ranks stay high.
         self._fixed = learnt.from_start(lambda: usable([])) if plan.detector.measured else None
@@ -100,7 +106,7 @@ class Deafness:
 class Learner:
     """Without `lasting` it calibrates once, and a sensor that fails to is left out."""
 
-    def __init__(self, plan: Plan, snr: float, warn: Warn, witnessed: bool = False) -> None:
+    def __init__(self, plan: WindowPlan, snr: float, warn: Warn, witnessed: bool = False) -> None:
         self._plan, self._snr, self._warn, self._witnessed = plan, snr, warn, witnessed
         self._windows = calibration_windows(plan)
         # The time that the filters take to settle comes on top.

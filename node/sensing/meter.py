@@ -8,7 +8,7 @@ import numpy as np
 from sensemble.node.readers.stream import Chunk
 from sensemble.node.sensing.dropouts import Dropout, Dropouts
 from sensemble.node.sensing.filters import Filter
-from sensemble.node.sensing.plan import Plan
+from sensemble.node.sensing.plan import WindowPlan
 from sensemble.node.sensing.source import Warn
 from sensemble.node.sensing.windows import Cutter, Windows
 from sensemble.recording import brief
@@ -63,7 +63,7 @@ class Gauge:
 class Meter:
     """One pass over a stream whose sample 0 is taken `start` seconds after window 0 begins."""
 
-    def __init__(self, plan: Plan, gauge: Gauge, start: float, live: bool = False) -> None:
+    def __init__(self, plan: WindowPlan, gauge: Gauge, start: float, live: bool = False) -> None:
         def found(kind: Dropout, index: int) -> None:
             gauge.dropout(kind, start + index / plan.rate)
 

@@ -34,7 +34,7 @@ _LOUDEST = 1e100
 
 
 @dataclass(frozen=True)
-class Plan:
+class WindowPlan:
     windowing: Windowing
     design: filters.Design
     recording: Recording
@@ -86,7 +86,7 @@ class Plan:
             _measured, self.detector.measure(self.windowing, self.settings, self._passed)
         )
 
-    def adding(self, channels: int) -> "Plan":
+    def adding(self, channels: int) -> "WindowPlan":
         """The plan for a sensor that adds up the windows of this many channels."""
         windowing = replace(self.windowing, channels=channels)
         return replace(self, windowing=self.detector.adapted(windowing, self.settings))
@@ -96,14 +96,14 @@ class Plan:
         filtered = filters.Filter(self.design, 0).feed(Chunk(0, np.append(0.0, shape)))
         return filtered.samples[1:].astype(np.float64)
 
-    def whitened(self, noise: Iterable[Chunk], warn: Warn) -> "Plan":
+    def whitened(self, noise: Iterable[Chunk], warn: Warn) -> "WindowPlan":
         taps = whitening_taps(noise)
         if taps is None:
             warn("whiten: too few quiet samples to learn a spectrum from; not whitening")
         return replace(self, design=replace(self.design, taps=taps))
 
 
-def plan_for(stream: Stream, recording: Recording, settings: Settings) -> Plan:
+def plan_for(stream: Stream, recording: Recording, settings: Settings) -> WindowPlan:
     rate, detector = stream.sample_rate, detector_of(settings)
     if stream.metadata.levels and not detector.keeps_offset:
         raise InputError(f'{recording.path} holds levels, not a waveform; use detector = "level"')
@@ -125,7 +125,7 @@ def plan_for(stream: Stream, recording: Recording, settings: Settings) -> Plan:
     design = filters.Design(np.concatenate(sections) if sections else None)
     seconds = settings.window_seconds or length / rate
     windowing = Windowing(rate, stream.is_complex, seconds, length, terms, width)
-    return Plan(detector.adapted(windowing, settings), design, recording, settings)
+    return WindowPlan(detector.adapted(windowing, settings), design, recording, settings)
 
 
 def _measured(measure: Measure, rows: Samples) -> tuple[Floats, Floats]:

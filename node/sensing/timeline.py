@@ -12,7 +12,7 @@ from collections import deque
 from sensemble.node.readers.stream import Chunk
 from sensemble.node.sensing.clock import SampleClock
 from sensemble.node.sensing.meter import Gauge, Meter
-from sensemble.node.sensing.plan import Plan
+from sensemble.node.sensing.plan import WindowPlan
 from sensemble.node.sensing.source import Warn
 from sensemble.node.sensing.whitening import WHITENING_SAMPLES
 from sensemble.node.sensing.windows import Windows
@@ -29,7 +29,9 @@ _PAUSE_SECONDS, _LONG_BURST_SECONDS = 2.0, 10.0
 
 
 class Timeline:
-    def __init__(self, plan: Plan, gauge: Gauge, warn: Warn, calibrate_seconds: float) -> None:
+    def __init__(
+        self, plan: WindowPlan, gauge: Gauge, warn: Warn, calibrate_seconds: float
+    ) -> None:
         self.plan, self._gauge, self._warn = plan, gauge, warn
         self.base: int | None = None  # None while only the sample count tells the time
         self.dated = False  # whether it has been settled if there is a base

@@ -7,7 +7,7 @@ from sensemble.detectors.base import Windowing
 from sensemble.node.readers.stream import Chunk
 from sensemble.node.sensing.filters import Design
 from sensemble.node.sensing.meter import Gauge
-from sensemble.node.sensing.plan import Plan
+from sensemble.node.sensing.plan import WindowPlan
 from sensemble.node.sensing.timeline import Timeline
 from sensemble.recording import Recording
 from sensemble.settings import Settings
@@ -18,7 +18,9 @@ RATE, EPOCH = 1_000.0, 1_800_000_000
 def play(taken, burst, lateness):
     """Each window's error in time, and the warnings. Chunk i arrives `lateness(i)` s late."""
     warnings = []
-    plan = Plan(Windowing(RATE, False, 1.0, RATE, 0), Design(), Recording("-"), Settings(1.0, 0.1))
+    plan = WindowPlan(
+        Windowing(RATE, False, 1.0, RATE, 0), Design(), Recording("-"), Settings(1.0, 0.1)
+    )
     timeline = Timeline(plan, Gauge(warnings.append), warnings.append, calibrate_seconds=3.0)
     errors, now = {}, 0.0
     for number, at in enumerate(range(0, len(taken), burst)):
