@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensemble.decision.field import FieldRule, firing_cells, quorum
-from sensemble.decision.fused import FusedLaw
-from sensemble.decision.rule import Rule, law_of_sum
+from sensemble.decision.fused import FusedLaw, fused_law
+from sensemble.decision.rule import Rule
 from sensemble.fusion.judge import Decisions
 from sensemble.laws import Floats
 from sensemble.settings import Settings
@@ -204,4 +204,7 @@ def _chances(rule: Rule, peaks: Floats) -> Floats:
 
 @lru_cache(maxsize=4)
 def _law_of(rule: Rule) -> FusedLaw:
-    return rule.law if isinstance(rule, FieldRule) else law_of_sum(rule.contributions)
+    if isinstance(rule, FieldRule):
+        return rule.law
+    # A chance is read to two digits, which does not need the threshold's 30 MB of tables.
+    return fused_law([part.term for part in rule.contributions], atoms=2**13, grid=2**14)
