@@ -1,6 +1,7 @@
 """The `sensemble` command. Each subcommand imports what it needs only when it runs."""
 
 import contextlib
+import gc
 import os
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import click
 
 from sensemble.launcher.cli import options
 from sensemble.launcher.cli.deploy import COMMANDS
+from sensemble.launcher.runtime.imports import collector_paused
 from sensemble.launcher.runtime.signals import StopSignals
 
 
@@ -41,7 +43,8 @@ def run(
     serve: str | None,
 ) -> None:
     """Run one OS process per sensor, over TCP on loopback."""
-    from sensemble.launcher.runtime.local import run_cluster
+    with collector_paused():
+        from sensemble.launcher.runtime.local import run_cluster
 
     to = options.destination(out, as_json, as_jsonl, serve)
     loaded = options.loaded(scenario, windows, seed)
@@ -64,7 +67,8 @@ def simulate(
     as_jsonl: bool,
 ) -> None:
     """Run the same network in one process, with the same results."""
-    from sensemble.launcher.runtime.local import run_in_memory
+    with collector_paused():
+        from sensemble.launcher.runtime.local import run_in_memory
 
     to = options.destination(out, as_json, as_jsonl)
     sys.exit(run_in_memory(options.loaded(scenario, windows, seed), to, StopSignals()).status())
@@ -147,3 +151,5 @@ def main() -> None:
             raise
         options.say(f"error: {str(error) or 'out of memory'}")
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        gc.freeze()  # or Python takes every library apart, object by object, on its way out

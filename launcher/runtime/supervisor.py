@@ -28,6 +28,7 @@ from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.process import run_fusion
 from sensemble.fusion.storage.recorder import Recorder
 from sensemble.fusion.storage.updates import Update
+from sensemble.launcher.runtime.imports import collector_paused
 from sensemble.launcher.runtime.outcome import Ending
 from sensemble.launcher.runtime.signals import STOP_SIGNALS, StopSignals
 from sensemble.node.config import NodeConfig
@@ -240,6 +241,7 @@ def _for_the_parent(error: BaseException) -> News:
     return Note("".join(traceback.format_exception(error)).rstrip(), warning=True)
 
 
+@collector_paused()
 def _preload(processes: Sequence[Process]) -> None:
     """Import once here what each child would otherwise import for itself."""
     settings = processes[0].config.settings

@@ -1,10 +1,11 @@
 """Hand each of a recording's files and channels to the reader for its format."""
 
+import importlib
 import re
 import stat
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,6 +14,7 @@ from sensemble.errors import InputError
 from sensemble.node.readers.channels import chosen_channels, may_be_several
 from sensemble.node.readers.delimited import open_delimited
 from sensemble.node.readers.live import open_live
+from sensemble.node.readers.miniseed import is_miniseed
 from sensemble.node.readers.npy import open_array, open_npy
 from sensemble.node.readers.raw import open_raw, open_sdriq
 from sensemble.node.readers.recognise import HEAD_BYTES, recognise
@@ -62,6 +64,19 @@ def open_channels(recording: Recording, warn: Warn) -> list[Stream]:
 def open_stream(recording: Recording, warn: Warn) -> Stream:
     """As `open_channels`, for the first channel."""
     return open_channels(recording, warn)[0]
+
+
+def preload_reader(recording: Recording) -> None:
+    """Import the library that reads it. If anything is wrong with it, its node will say so."""
+    if recording.live or recording.in_memory:
+        return
+    with suppress(InputError, OSError):
+        path = recording_files(recording)[0]
+        if path.is_file():
+            with open_binary(path) as file:
+                head = file.read(HEAD_BYTES)
+            if is_miniseed(head):
+                importlib.import_module("pymseed")
 
 
 def reading_of(*streams: Stream, recording: Recording | None = None) -> Reading:

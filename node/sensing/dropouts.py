@@ -74,9 +74,7 @@ class Dropouts:
         return np.where(finite, samples, np.nan)
 
     def _without_flats(self, samples: Samples, repeats: NDArray[np.bool_], start: int) -> Samples:
-        # A long enough run fills at least one of these groups, which is quick to rule out.
-        group = self._zeros // 2
-        if not repeats[: len(repeats) // group * group].reshape(-1, group).all(axis=1).any():
+        if b"\1" * (self._zeros - 1) not in repeats.tobytes():  # far quicker than finding the runs
             return samples
         spans = runs(repeats)
         samples = samples.copy()

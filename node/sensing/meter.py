@@ -13,8 +13,8 @@ from sensemble.node.sensing.source import Warn
 from sensemble.node.sensing.windows import Cutter, Windows
 from sensemble.recording import brief
 
-# Samples per step: few enough for every pass over them to stay in the processor's cache.
-_STEP = 1 << 16
+# Real samples per step: few enough for every pass over them to stay in the processor's cache.
+_STEP = 1 << 17
 # Amplitudes outside 2^±this are rescaled, since the laws take their fourth power.
 _WIDEST_EXPONENT = 100
 # Live, a run of equal samples this short does not hold its window back.
@@ -80,8 +80,9 @@ class Meter:
         self._cutter.shift = -start * self._rate
 
     def feed(self, chunk: Chunk) -> Iterator[Windows]:
-        for at in range(0, len(chunk.samples), _STEP):
-            step = Chunk(chunk.index + at, chunk.samples[at : at + _STEP])
+        size = _STEP // 2 if np.iscomplexobj(chunk.samples) else _STEP
+        for at in range(0, len(chunk.samples), size):
+            step = Chunk(chunk.index + at, chunk.samples[at : at + size])
             yield from self._measure(self._dropouts.feed(step))
 
     def finish(self) -> Iterator[Windows]:

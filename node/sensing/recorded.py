@@ -10,6 +10,7 @@ import numpy as np
 
 from sensemble.errors import InputError
 from sensemble.node.readers import open_channels, reading_of
+from sensemble.node.readers.opening import preload_reader
 from sensemble.node.readers.stream import Stream
 from sensemble.node.sensing.calibration import FEWEST_WINDOWS, MOST_WINDOWS, Scaling, learn
 from sensemble.node.sensing.cursor import Cursor, Head, Track
@@ -38,6 +39,7 @@ def preload(recordings: Sequence[Recording]) -> None:
     """Import once, before forking, what each node would otherwise import for itself."""
     if any(recording.band or recording.whiten for recording in recordings):
         importlib.import_module("scipy.signal")
+    preload_reader(recordings[0])
 
 
 class RecordedSource:

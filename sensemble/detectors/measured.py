@@ -18,8 +18,8 @@ from sensemble.laws import Floats
 
 # A reference that grows keeps this many windows, or as many as it began with.
 _KEPT = 65_536
-# It is renewed when it has grown by this share.
-_GROWTH = 1 / 8
+# It is renewed when it has grown by this share; a longer one, which is slow to sort, by the second.
+_GROWTH, _LONG_GROWTH = 1 / 8, 1 / 2
 # With fewer windows than this, nothing can be said of its tail.
 _FEWEST_FOR_TAIL = 10
 # Frequent signals crowd the top ranks. So a value that the bulk would reach less often than _FAR
@@ -34,6 +34,7 @@ _MOST_EVENTS = 10
 _WIDEST_DRIFT = 0.25  # of the mean rank, between stretches of the noise
 # A trailing mean needs this many windows, unless it spans fewer.
 _WARM_UP = 10
+_SHORT_SPAN = 64  # up to which adding each span afresh is the quicker way
 
 
 @dataclass(frozen=True)
@@ -68,18 +69,22 @@ class TrailingMean:
         return means
 
     def _extend(self, fresh: Floats) -> Floats:
-        """Each sum is the end of one block and the start of the next.
-
-        A running total would be simpler, but one huge value would spoil it for ever.
-        """
         known, values = len(self._recent), np.concatenate((self._recent, fresh))
         self._recent, span = values[-self._span :].copy(), min(self._span, len(values))
-        blocks = np.pad(values, (span, -len(values) % span)).reshape(-1, span)
-        sums = np.cumsum(blocks[:-1, ::-1], axis=1)[:, ::-1]
-        sums[:, 1:] += np.cumsum(blocks[1:, :-1], axis=1)
         counts = np.minimum(np.arange(known, len(values)), span)
-        means = sums.ravel()[known : len(values)] / np.maximum(counts, 1)
+        means = _sums_before(values, span)[known:] / np.maximum(counts, 1)
         return np.where(counts >= min(self._span, _WARM_UP), means, np.nan)
+
+
+def _sums_before(values: Floats, span: int) -> Floats:
+    """A running total would be simpler, but one huge value would spoil it for ever."""
+    if span <= _SHORT_SPAN:
+        return np.convolve(np.pad(values[:-1], (span, 0)), np.ones(span), "valid")
+    # Each sum is the end of one block and the start of the next.
+    blocks = np.pad(values, (span, -len(values) % span)).reshape(-1, span)
+    sums = np.cumsum(blocks[:-1, ::-1], axis=1)[:, ::-1]
+    sums[:, 1:] += np.cumsum(blocks[1:, :-1], axis=1)
+    return sums.ravel()[: len(values)]
 
 
 class Reference:
@@ -99,14 +104,19 @@ class Reference:
         if not count:
             return np.zeros(len(values))
         # A fresh window of like noise has this rank or a higher one just this often.
-        order, tails = np.argsort(values), np.empty(len(values))  # in order, the search is quicker
-        tails[order] = count - np.searchsorted(self._ordered, values[order])
-        tails = np.maximum(tails + (not own), 1) / (count + (not own))
+        tails = np.maximum(count - self._below(values) + (not own), 1) / (count + (not own))
         # Past the highest, the bulk's own slope keeps a strong signal apart from a lucky window.
         scores = np.maximum(values - self._ordered[-1], 0) / self._slope - np.log(tails)
         far = (values > self.far) & (tails <= _CROWDED)
         scores[far] = np.maximum(scores[far], 1e-3 * scores[far] - math.log(_RARE))
         return np.asarray(np.minimum(scores, 500.0))
+
+    def _below(self, values: Floats) -> Floats:
+        """Like values are found three times as fast in a row, and 16 of their bits group them."""
+        bits = np.asarray(values, np.float64).view(np.uint64) >> 40
+        order, counts = np.argsort(bits.astype(np.uint16), kind="stable"), np.empty(len(values))
+        counts[order] = np.searchsorted(self._ordered, values[order])
+        return counts
 
     def _above(self, tail: float) -> float:
         return float(self._ordered[round((1 - tail) * (len(self._ordered) - 1))])
@@ -134,7 +144,8 @@ class _Ranking:
         values = self._relative(first, statistics) if self._relative else statistics
         scores, present = np.full(len(values), np.nan), np.flatnonzero(~np.isnan(values))
         while len(present):
-            step = max(round(_GROWTH * len(self._reference.values)), 8)
+            growth = _LONG_GROWTH if self._kept > _KEPT else _GROWTH
+            step = max(round(growth * len(self._reference.values)), 8)
             count = int(min(self._skip or step - len(self._pending), len(present)))
             part, present = present[:count], present[count:]
             scores[part] = self._reference.scores(values[part], own=0 < self._skip < math.inf)

@@ -95,7 +95,7 @@ def test_just_min_sensors_make_an_alarm_whatever_the_signal(least, snr, bits, ho
     assert 0 < rule.point.false_alarm <= 1e-4
 
 
-@given(st.integers(0, 999), st.integers(1, 30), st.sets(st.integers(1, 149)))
+@given(st.integers(0, 999), st.integers(1, 30) | st.integers(60, 90), st.sets(st.integers(1, 149)))
 def test_a_trailing_mean_is_that_of_the_windows_before(seed, span, cuts):
     rng = np.random.default_rng(seed)
     values = rng.exponential(size=150) * np.where(rng.random(150) < 0.02, 1e60, 1)
@@ -103,7 +103,7 @@ def test_a_trailing_mean_is_that_of_the_windows_before(seed, span, cuts):
     trailing, starts = TrailingMean(span), sorted({0, *cuts})
     parts = np.split(values, starts[1:])
     means = np.concatenate([trailing.before(*pair) for pair in zip(starts, parts, strict=True)])
-    expected, recent, latest = np.full(150, np.nan), [], -99
+    expected, recent, latest = np.full(150, np.nan), [], -999
     for k in np.flatnonzero(~np.isnan(values)):
         recent = recent if k - latest <= span + 1 else []
         expected[k] = np.mean(recent[-span:]) if len(recent) >= min(span, 10) else np.nan

@@ -1,5 +1,6 @@
 import gzip
 import io
+import os
 import sys
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sensemble.errors import InputError
-from sensemble.node.readers import miniseed, open_stream, traces
+from sensemble.node.readers import miniseed, open_stream, opening, traces
 from sensemble.recording import Recording
 
 LEAP = 1_483_228_800  # 2017 began after a leap second
@@ -229,3 +230,16 @@ def test_the_originals_hold_the_same_samples_as_their_csv_files(read, shared, st
     assert original.rate == table.rate
     assert original.start - 1_274_977_443.68 == pytest.approx(table.start, abs=1e-5)
     assert_array_equal(original.samples, table.samples)
+
+
+def test_the_launcher_imports_libmseed_only_for_a_file_that_needs_it(tmp_path, path, monkeypatch):
+    imported = []
+    monkeypatch.setattr(opening.importlib, "import_module", imported.append)
+    os.mkfifo(tmp_path / "pipe")  # opening it would wait for a writer
+    (tmp_path / "table.csv").write_text("time,value\n0,1\n")
+    for name in ("pipe", "table.csv", "absent", "absent*"):
+        opening.preload_reader(Recording(str(tmp_path / name)))
+    assert imported == []
+    path.write_bytes(records(trace()))
+    opening.preload_reader(Recording(str(path)))
+    assert imported == ["pymseed"]
