@@ -41,7 +41,7 @@ class Assessment:
     warnings: tuple[str, ...]
 
 
-class Record(NamedTuple):
+class RunHistory(NamedTuple):
     """What the whole run showed, where that can differ from its last rule."""
 
     notices: Mapping[str, Iterable[str]]  # the nodes' warnings, by name
@@ -50,7 +50,7 @@ class Record(NamedTuple):
     frames: FrameCost | None
 
 
-def assess(plan: Plan, rule: Rule, record: Record) -> Assessment:
+def assess(plan: Plan, rule: Rule, record: RunHistory) -> Assessment:
     """`rule` is the latest with every transmitter."""
     needed = (record.quorum if plan.real else None) or quorum(rule)
     extrapolated = isinstance(rule, FieldRule) and rule.extrapolated

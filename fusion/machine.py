@@ -15,7 +15,15 @@ from sensemble.fusion.states import TRANSITIONS, State, Trigger
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.liveness import Liveness
 from sensemble.protocol.machine import Machine, Note
-from sensemble.protocol.messages import Announcement, Beat, Failure, Grant, Message, Report, Status
+from sensemble.protocol.messages import (
+    Announcement,
+    Failure,
+    FusionHeartbeat,
+    Grant,
+    Message,
+    Report,
+    Status,
+)
 
 
 class FusionMachine(Machine[Decisions]):
@@ -130,15 +138,15 @@ class FusionMachine(Machine[Decisions]):
                     self._warn(rank, text)
         if now >= self._heartbeat_at:
             self._heartbeat_at = now + self.liveness.interval
-            self._beat_all()
+            self._send_heartbeats()
         self._changed |= self._roster.unsettled_since is not None or self.config.settings.lasting
         self._tick_at = min(self._heartbeat_at, self.liveness.next_expiry())
 
     def _on_status(self, rank: int, member: Member, status: Status, now: float) -> None:
         known, before, end = member.contact.ever_up, member.status, member.end
-        change = self.liveness.hear(rank, status.pulse, now)
+        change = self.liveness.hear(rank, status.proof, now)
         if change.lost:
-            restarted = before and before.pulse.incarnation != status.pulse.incarnation
+            restarted = before and before.proof.incarnation != status.proof.incarnation
             self._lose(rank, "restarted" if restarted else "cannot hear the fusion center")
         if change.gained and known:
             self.notes.append(Note(f"node {self.config.names[rank]} is back"))
@@ -152,7 +160,7 @@ class FusionMachine(Machine[Decisions]):
             self._present = max(self._present, status.present or 0)
         self._changed |= change.gained or before is None or before.allocation != status.allocation
         if change.answer:
-            self._beat(rank)
+            self._send_heartbeat(rank)
         # Links keep their order, so a grant that the node has passed and does not hold was lost.
         for batch, account in self._schedule.ledger.owing(rank):
             if account.serial <= status.last_serial and account.serial not in status.holding:
@@ -169,7 +177,7 @@ class FusionMachine(Machine[Decisions]):
         member.take(latest, settings, now)
         self._changed = True
         if latest.agreement.id.epoch.period != self._period:
-            self._beat(rank)
+            self._send_heartbeat(rank)
 
     def _warn(self, rank: int, *texts: str) -> None:
         self.notes += (Note(text, warning=True, node=self.config.names[rank]) for text in texts)
@@ -200,11 +208,11 @@ class FusionMachine(Machine[Decisions]):
             if len(proposal) == len(self.members) and not any(m.law for m in proposal.values()):
                 self.failure = "every sensor is left out, so nothing can be decided"
         if starting and self._schedule.limit > self._schedule.ledger.decided:
-            # The beat starts the nodes' clocks, and no window should wait for the first rule.
+            # The heartbeat starts the nodes' clocks, and no window should wait for the first rule.
             self.plan.rule(self.plan.transmitters)
-            self._beat_all()
+            self._send_heartbeats()
         elif untimed and self.origin is not None:
-            self._beat_all()
+            self._send_heartbeats()
         for rank, member in self.members.items() if starting and settings.lasting else ():
             if not member.present:
                 self._warn(rank, "it has not been heard from; the others start without it")
@@ -239,7 +247,7 @@ class FusionMachine(Machine[Decisions]):
         for rank in statuses:
             if self.members[rank].resting != (rank in resting):
                 self.members[rank].resting, self._changed = rank in resting, True
-                self._beat(rank)
+                self._send_heartbeat(rank)
         return resting == plan.resting & statuses.keys()
 
     def _send_grant(self, rank: int, batch: Batch, account: Account) -> None:
@@ -283,17 +291,17 @@ class FusionMachine(Machine[Decisions]):
             self._period, self._changed = fade_period(decided, settings), True
         elif decided - self._acknowledged < settings.backlog / 4:
             return
-        self._beat_all()
+        self._send_heartbeats()
 
-    def _beat_all(self) -> None:
+    def _send_heartbeats(self) -> None:
         self._acknowledged = self._schedule.ledger.decided
         for rank in self.members:
-            self._beat(rank)
+            self._send_heartbeat(rank)
 
-    def _beat(self, rank: int) -> None:
+    def _send_heartbeat(self, rank: int) -> None:
         member = self.members[rank]
-        beat = Beat(
-            pulse=self.liveness.pulse_for(rank),
+        heartbeat = FusionHeartbeat(
+            proof=self.liveness.proof_for(rank),
             decided=self._schedule.ledger.decided,
             present=self._present,
             period=self._period,
@@ -305,4 +313,4 @@ class FusionMachine(Machine[Decisions]):
             finished=self.over,
             recalibrate=self._watch.recalibration(rank),
         )
-        self.outbox.append((rank, beat))
+        self.outbox.append((rank, heartbeat))

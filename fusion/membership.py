@@ -63,7 +63,7 @@ class Member:
 
     def hear(self, status: Status) -> tuple[str, ...]:
         """Take in a heartbeat, and return the node's warnings that have not been shown yet."""
-        if self.status and self.status.pulse.incarnation != status.pulse.incarnation:
+        if self.status and self.status.proof.incarnation != status.proof.incarnation:
             self.announcement, self.notices = None, 0
         self.status = status
         # A file is as long after a restart as before it, but a pipe may be fed again.

@@ -10,7 +10,7 @@ from sensemble.channel import capacity_bits
 from sensemble.decision.field import quorum
 from sensemble.decision.rule import Contribution, Rule
 from sensemble.detectors.base import detector_name
-from sensemble.fusion.diagnosis import Record, assess
+from sensemble.fusion.diagnosis import RunHistory, assess
 from sensemble.fusion.judge import Decisions
 from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.plan import Plan
@@ -23,9 +23,9 @@ from sensemble.results import (
     Amount,
     Count,
     Event,
-    Fit,
+    FitSummary,
     FrameCost,
-    Group,
+    GroupSummary,
     LawSummary,
     MeanRates,
     Measured,
@@ -99,7 +99,7 @@ def summarize(
     notices = {names[rank]: member.notice_texts for rank, member in members.items()}
     mean = totals.detections / totals.predicted_windows if totals.predicted_windows else None
     frames = _frames(machine, plan)
-    verdict = assess(plan, rule, Record(notices, totals.quorum(), mean, frames))
+    verdict = assess(plan, rule, RunHistory(notices, totals.quorum(), mean, frames))
     parts = dict(zip(plan.transmitters, rule.contributions, strict=True))
     links = {(a, b) for a, member in plan.members.items() for b in member.neighbours if a < b}
     shared = {each.name: getattr(settings, each.name) for each in fields(RunSettings)}
@@ -150,7 +150,7 @@ def _allocation(plan: Plan, trim: float) -> AllocationSummary:
         seconds=plan.seconds,
         power_used=math.fsum(member.power for member in members),
         epoch=plan.epoch,
-        groups=[Group(group.size, group.price) for group in groups],
+        groups=[GroupSummary(group.size, group.price) for group in groups],
         trace=[Step(*step) for step in next(traces, ())],
         trim=trim,
     )
@@ -192,12 +192,12 @@ def _node(
     )
 
 
-def _fit(node: Announcement, origin: float | None) -> Fit | None:
+def _fit(node: Announcement, origin: float | None) -> FitSummary | None:
     if node.fit is None:
         return None
     # A lasting network's node counts from its own start, which may be later than the run's.
     late = node.origin - origin if node.origin is not None and origin is not None else 0.0
-    return Fit(node.fit.quiet_from + late, node.fit.quiet_to + late, *node.fit[2:])
+    return FitSummary(node.fit.quiet_from + late, node.fit.quiet_to + late, *node.fit[2:])
 
 
 def node_state(announced: Announcement | None) -> NodeState:

@@ -14,7 +14,7 @@ from sensemble.node.sensing.requests import Answer, Exhausted, Opened, Request
 from sensemble.node.sensing.simulated import simulated_calibration
 from sensemble.node.sensing.source import Calibration, Condition, StatisticBlock
 from sensemble.node.source_link import SourceLink
-from sensemble.node.states import Event, SourceState, State, after
+from sensemble.node.states import SourceState, State, Trigger, after
 from sensemble.node.uplink import Uplink
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.liveness import Contact, Liveness
@@ -22,13 +22,13 @@ from sensemble.protocol.machine import Machine, Note
 from sensemble.protocol.messages import (
     FUSION,
     Announcement,
-    Beat,
     Epoch,
     Failure,
+    FusionHeartbeat,
     Gossip,
     Grant,
-    Hello,
     Message,
+    NeighbourHeartbeat,
 )
 
 # A fault that comes and goes is mentioned at most this many times in this many seconds.
@@ -72,10 +72,10 @@ class NodeMachine(Machine[None]):
         match message:
             case Gossip() if sender in self.config.neighbours:
                 self._on_gossip(sender, message, now)
-            case Hello() if sender in self.config.neighbours:
-                self._on_hello(sender, message, now)
-            case Beat() if sender == FUSION:
-                self._on_beat(message, now)
+            case NeighbourHeartbeat() if sender in self.config.neighbours:
+                self._on_neighbour_heartbeat(sender, message, now)
+            case FusionHeartbeat() if sender == FUSION:
+                self._on_fusion_heartbeat(message, now)
             case Grant() if sender == FUSION:
                 self._uplink.on_grant(message)
             case _:
@@ -159,18 +159,20 @@ class NodeMachine(Machine[None]):
         self._conversation.accept(neighbour, gossip)
         self.liveness.touch(neighbour, now)
 
-    def _on_hello(self, neighbour: int, hello: Hello, now: float) -> None:
-        self._check_epoch(hello.epoch.number)
+    def _on_neighbour_heartbeat(
+        self, neighbour: int, heartbeat: NeighbourHeartbeat, now: float
+    ) -> None:
+        self._check_epoch(heartbeat.epoch.number)
         contact = self.liveness.contacts[neighbour]
         expected = not contact.ever_up and self.state is State.WAITING
-        change = self.liveness.hear(neighbour, hello.pulse, now)
+        change = self.liveness.hear(neighbour, heartbeat.proof, now)
         if contact.up:
-            self._join(hello.epoch, now)
+            self._join(heartbeat.epoch, now)
         if change.lost or (change.gained and not expected):
             self._link_changed(neighbour, now)
-        elif hello.epoch == self._conversation.epoch:
+        elif heartbeat.epoch == self._conversation.epoch:
             sent_before = now - self.liveness.interval
-            self.outbox += self._conversation.repeat(neighbour, hello.received, sent_before)
+            self.outbox += self._conversation.repeat(neighbour, heartbeat.received, sent_before)
         if change.answer:
             self._greet(neighbour)
         self._tick_at = min(self._tick_at, now + self.config.settings.timeout)
@@ -179,21 +181,21 @@ class NodeMachine(Machine[None]):
         if number > self._conversation.epoch.number + _FURTHEST_EPOCH:
             raise Refused("malformed")
 
-    def _on_beat(self, beat: Beat, now: float) -> None:
-        self._uplink.check(beat)
-        change = self.liveness.hear(FUSION, beat.pulse, now)
-        self._uplink.on_beat(beat, change.answer, now)
-        self._source.recalibrate(beat.recalibrate)
-        if beat.running:
+    def _on_fusion_heartbeat(self, heartbeat: FusionHeartbeat, now: float) -> None:
+        self._uplink.check(heartbeat)
+        change = self.liveness.hear(FUSION, heartbeat.proof, now)
+        self._uplink.on_heartbeat(heartbeat, change.answer, now)
+        self._source.recalibrate(heartbeat.recalibrate)
+        if heartbeat.running:
             self._stop_waiting(now)
-        if beat.resting != self._resting:
-            self._resting = beat.resting
+        if heartbeat.resting != self._resting:
+            self._resting = heartbeat.resting
             self._restart(now)
-        # `known` shows that the beat is about this allocation, and is not a late one.
-        known = self.announcement and beat.known == self.announcement.agreement.id
-        if known and beat.period != self._conversation.epoch.period:
-            self._join(Epoch(self._conversation.epoch.number + 1, beat.period), now)
-        self.stopped |= beat.finished
+        # `known` shows that the heartbeat is about this allocation, and is not a late one.
+        known = self.announcement and heartbeat.known == self.announcement.agreement.id
+        if known and heartbeat.period != self._conversation.epoch.period:
+            self._join(Epoch(self._conversation.epoch.number + 1, heartbeat.period), now)
+        self.stopped |= heartbeat.finished
 
     def _tick(self, now: float) -> None:
         for peer in self.liveness.expire(now):
@@ -211,12 +213,14 @@ class NodeMachine(Machine[None]):
 
     def _greet(self, neighbour: int) -> None:
         epoch, received = self._conversation.epoch, self._conversation.received_from(neighbour)
-        self.outbox.append((neighbour, Hello(self.liveness.pulse_for(neighbour), epoch, received)))
+        self.outbox.append(
+            (neighbour, NeighbourHeartbeat(self.liveness.proof_for(neighbour), epoch, received))
+        )
 
     def _tell_fusion(self, now: float) -> None:
         messages = self._uplink.advance(
             self.liveness.contacts[FUSION].up,
-            self.liveness.pulse_for(FUSION),
+            self.liveness.proof_for(FUSION),
             self.rejected.total(),
             now,
         )
@@ -245,7 +249,7 @@ class NodeMachine(Machine[None]):
 
     def _join(self, epoch: Epoch, now: float) -> None:
         if epoch > self._conversation.epoch:
-            self.state = after(self.state, Event.NEW_EPOCH)
+            self.state = after(self.state, Trigger.NEW_EPOCH)
             self._conversation = Conversation(self.config, self.liveness.incarnation, epoch)
             self._announce(None)
             self._stop_waiting(now)
@@ -258,7 +262,7 @@ class NodeMachine(Machine[None]):
         contacts, neighbours = self.liveness.contacts, self.config.neighbours
         everyone = all(contacts[neighbour].ever_up for neighbour in neighbours)
         if self._source.state is not SourceState.OPENING and (everyone or now >= self._gives_up_at):
-            self.state, self._started_at = after(self.state, Event.READY), now
+            self.state, self._started_at = after(self.state, Trigger.READY), now
             linked = [n for n in neighbours if contacts[n].up]
             self.outbox += self._conversation.start(linked, self._source.start, self._demand, now)
 
@@ -271,7 +275,7 @@ class NodeMachine(Machine[None]):
             self.notes.append(Note(f"the gossip made no sense ({error})", warning=True))
             self._restart(now)
         except RunError as error:
-            self.state = after(self.state, Event.SOLVER_FAILED)
+            self.state = after(self.state, Trigger.SOLVER_FAILED)
             self.failure = str(error)
             self.outbox.append((FUSION, Failure(self.failure)))
         else:
@@ -292,9 +296,9 @@ class NodeMachine(Machine[None]):
         # A run that may end would take a network with no samples at all for one that has ended.
         nobody = self._source.state is SourceState.LEARNING and self._conversation.origin is None
         if nobody and not self.config.settings.lasting:
-            self.state = after(self.state, Event.SOLVED)
+            self.state = after(self.state, Trigger.SOLVED)
         elif allocator := self._allocator():
-            self.state, group = after(self.state, Event.SOLVED), settled.agreement
+            self.state, group = after(self.state, Trigger.SOLVED), settled.agreement
             seconds = now - self._started_at
             mine = allocator.announcement(
                 settled, self.liveness.incarnation, seconds, self._source.origin

@@ -10,7 +10,7 @@ from sensemble.node.sensing.requests import (
     Request,
 )
 from sensemble.node.sensing.source import Calibration, Condition, Health
-from sensemble.node.states import Event, SourceState, after
+from sensemble.node.states import SourceState, Trigger, after
 
 
 class SourceLink:
@@ -42,10 +42,10 @@ class SourceLink:
         match answer:
             case Opened(start) if self._lasting:
                 # One wrong clock would move the whole group's time 0, so each node keeps its own.
-                self.state = after(self.state, Event.OPENED)
+                self.state = after(self.state, Trigger.OPENED)
                 self.learn_origin(start)
             case Opened(start):
-                self.state, self.start = after(self.state, Event.OPENED), start
+                self.state, self.start = after(self.state, Trigger.OPENED), start
             case Calibration():
                 self._calibrated(answer)
                 self.health = self.health if answer.pending else "ok"
@@ -55,10 +55,10 @@ class SourceLink:
                 self.health, self.origin = health, origin
                 self.start = None if self._lasting else origin
             case Exhausted():
-                self.state = after(self.state, Event.EXHAUSTED)
+                self.state = after(self.state, Trigger.EXHAUSTED)
 
     def learn_origin(self, origin: float | None) -> None:
-        self.state, self.origin = after(self.state, Event.ORIGIN_KNOWN), origin
+        self.state, self.origin = after(self.state, Trigger.ORIGIN_KNOWN), origin
 
     def recalibrate(self, number: int) -> None:
         """Learn the noise again if this is a new request, and there is a law to replace."""
@@ -67,6 +67,6 @@ class SourceLink:
             self._relearn |= self._lasting and number > 0 and self.state is SourceState.READING
 
     def _calibrated(self, calibration: Calibration) -> None:
-        event = Event.LAW_PENDING if calibration.pending else Event.CALIBRATED
+        event = Trigger.LAW_PENDING if calibration.pending else Trigger.CALIBRATED
         self.state, self.calibration = after(self.state, event), calibration
         self._relearn = False

@@ -7,7 +7,7 @@ is how far it has got with its own sensor. The two meet twice: gossip starts onc
 open, and the gossip gives the source the time 0 that it needs to calibrate. In a lasting network
 each source keeps its own time 0, and the fusion center's is applied to its windows afterwards.
 
-A node serves the fusion center's grants in every state. An event that a state does not list is a
+A node serves the fusion center's grants in every state. A trigger that a state does not list is a
 bug, and raises KeyError.
 """
 
@@ -31,7 +31,7 @@ class SourceState(Enum):
     ENDED = auto()
 
 
-class Event(Enum):
+class Trigger(Enum):
     READY = auto()
     SOLVED = auto()
     NEW_EPOCH = auto()
@@ -43,30 +43,30 @@ class Event(Enum):
     EXHAUSTED = auto()
 
 
-TRANSITIONS: dict[Enum, dict[Event, Enum]] = {
-    State.WAITING: {Event.READY: State.ALLOCATING, Event.NEW_EPOCH: State.WAITING},
+TRANSITIONS: dict[Enum, dict[Trigger, Enum]] = {
+    State.WAITING: {Trigger.READY: State.ALLOCATING, Trigger.NEW_EPOCH: State.WAITING},
     State.ALLOCATING: {
-        Event.SOLVED: State.SETTLED,
-        Event.NEW_EPOCH: State.WAITING,
-        Event.SOLVER_FAILED: State.FAILED,
+        Trigger.SOLVED: State.SETTLED,
+        Trigger.NEW_EPOCH: State.WAITING,
+        Trigger.SOLVER_FAILED: State.FAILED,
     },
-    State.SETTLED: {Event.NEW_EPOCH: State.WAITING},
-    State.FAILED: {Event.NEW_EPOCH: State.FAILED},
-    SourceState.OPENING: {Event.OPENED: SourceState.OPEN},
-    SourceState.OPEN: {Event.ORIGIN_KNOWN: SourceState.CALIBRATING},
+    State.SETTLED: {Trigger.NEW_EPOCH: State.WAITING},
+    State.FAILED: {Trigger.NEW_EPOCH: State.FAILED},
+    SourceState.OPENING: {Trigger.OPENED: SourceState.OPEN},
+    SourceState.OPEN: {Trigger.ORIGIN_KNOWN: SourceState.CALIBRATING},
     SourceState.CALIBRATING: {
-        Event.CALIBRATED: SourceState.READING,
-        Event.LAW_PENDING: SourceState.LEARNING,
+        Trigger.CALIBRATED: SourceState.READING,
+        Trigger.LAW_PENDING: SourceState.LEARNING,
     },
     SourceState.READING: {
-        Event.CALIBRATED: SourceState.READING,
-        Event.LAW_PENDING: SourceState.LEARNING,
-        Event.EXHAUSTED: SourceState.ENDED,
+        Trigger.CALIBRATED: SourceState.READING,
+        Trigger.LAW_PENDING: SourceState.LEARNING,
+        Trigger.EXHAUSTED: SourceState.ENDED,
     },
     SourceState.LEARNING: {
-        Event.CALIBRATED: SourceState.READING,
-        Event.LAW_PENDING: SourceState.LEARNING,
-        Event.EXHAUSTED: SourceState.ENDED,
+        Trigger.CALIBRATED: SourceState.READING,
+        Trigger.LAW_PENDING: SourceState.LEARNING,
+        Trigger.EXHAUSTED: SourceState.ENDED,
     },
     SourceState.ENDED: {},
 }
@@ -74,5 +74,5 @@ TRANSITIONS: dict[Enum, dict[Event, Enum]] = {
 _Kind = TypeVar("_Kind", State, SourceState)
 
 
-def after(state: _Kind, event: Event) -> _Kind:
-    return type(state)(TRANSITIONS[state][event])
+def after(state: _Kind, trigger: Trigger) -> _Kind:
+    return type(state)(TRANSITIONS[state][trigger])

@@ -11,7 +11,15 @@ from sensemble.node.sensing.source import Calibration, Health, StatisticBlock
 from sensemble.node.store import Availability, WindowStore
 from sensemble.protocol.codec import Refused
 from sensemble.protocol.liveness import heartbeat_interval
-from sensemble.protocol.messages import NEVER, Announcement, Beat, Grant, Message, Pulse, Status
+from sensemble.protocol.messages import (
+    NEVER,
+    Announcement,
+    FusionHeartbeat,
+    Grant,
+    LinkProof,
+    Message,
+    Status,
+)
 
 # Of the warnings that the fusion center has yet to get, only the latest are kept.
 _MOST_NOTICES = 64
@@ -38,8 +46,8 @@ class Uplink:
         self._offset = self._source_next = 0
         self._announcement: Announcement | None = None
         self._announced_at = -math.inf
-        self._beat: Beat | None = None
-        self._beat_at = 0.0
+        self._latest_heartbeat: FusionHeartbeat | None = None
+        self._heard_at = 0.0
         self._last_serial = 0
         self._told = Availability()
         self._notices: deque[str] = deque(maxlen=_MOST_NOTICES)
@@ -53,7 +61,10 @@ class Uplink:
     @property
     def delivered(self) -> bool:
         """Whether every window that it has read has been decided."""
-        return self._beat is not None and self._beat.decided >= self._source_next + self._offset
+        return (
+            self._latest_heartbeat is not None
+            and self._latest_heartbeat.decided >= self._source_next + self._offset
+        )
 
     def source_is(self, calibration: Calibration, origin: float | None, health: Health) -> None:
         config = self._config
@@ -86,23 +97,35 @@ class Uplink:
                 self._reporter.remember(announcement)
                 self._unannounced, self._health = False, self._source_health
 
-    def check(self, beat: Beat) -> None:
+    def check(self, heartbeat: FusionHeartbeat) -> None:
         """Refuse numbers that no fusion center would send."""
-        if max(beat.decided, beat.present, abs(self._distance(beat))) >= _FURTHEST_WINDOW:
+        if (
+            max(heartbeat.decided, heartbeat.present, abs(self._distance(heartbeat)))
+            >= _FURTHEST_WINDOW
+        ):
             raise Refused("malformed")
 
-    def on_beat(self, beat: Beat, answer: bool, now: float) -> None:
-        if self._beat is None or beat.pulse.incarnation != self._beat.pulse.incarnation:
+    def on_heartbeat(self, heartbeat: FusionHeartbeat, answer: bool, now: float) -> None:
+        if (
+            self._latest_heartbeat is None
+            or heartbeat.proof.incarnation != self._latest_heartbeat.proof.incarnation
+        ):
             self._reporter.forget_grants()
             self._last_serial, self._announced_at = 0, -math.inf
-        self._beat, self._last_serial = beat, max(self._last_serial, beat.pulse.serial)
-        self._status_due |= answer or beat.finished
+        self._latest_heartbeat, self._last_serial = (
+            heartbeat,
+            max(self._last_serial, heartbeat.proof.serial),
+        )
+        self._status_due |= answer or heartbeat.finished
         self.due_at = -math.inf
-        self._beat_at = now
+        self._heard_at = now
         self._follow()
 
     def on_grant(self, grant: Grant) -> None:
-        if self._beat is None or grant.incarnation != self._beat.pulse.incarnation:
+        if (
+            self._latest_heartbeat is None
+            or grant.incarnation != self._latest_heartbeat.proof.incarnation
+        ):
             raise Refused("stale")
         if grant.first >= _FURTHEST_WINDOW:
             raise Refused("malformed")
@@ -127,15 +150,15 @@ class Uplink:
         if self._store and (block is None or len(block.statistics)):
             self._store.store(block)
 
-    def advance(self, up: bool, pulse: Pulse, rejected: int, now: float) -> list[Message]:
-        """Whatever is ready. `up` is whether the link works, and `pulse` is for a status."""
+    def advance(self, up: bool, proof: LinkProof, rejected: int, now: float) -> list[Message]:
+        """Whatever is ready. `up` is whether the link works, and `proof` is for a status."""
         messages: list[Message] = []
         if up and self._announcement and self._owes(self._announcement, now):
             messages.append(self._announcement)
             self._announced_at = now
         store, holding, self.due_at = self._store, self._reporter.holding, math.inf
         if store is None:
-            return messages + self._status(Availability(), holding, pulse, rejected)
+            return messages + self._status(Availability(), holding, proof, rejected)
         store.tidy(now)
         available, step = self._availability(store, now), max(store.lead // 2, 1)
         reports = self._reporter.reports(store, now)
@@ -143,10 +166,10 @@ class Uplink:
         moved = available.horizon - self._told.horizon >= step
         self._status_due |= missing or moved or available.end != self._told.end
         if missing:  # word of missing windows follows the status that explains it
-            messages += [*self._status(available, holding, pulse, rejected), *reports]
+            messages += [*self._status(available, holding, proof, rejected), *reports]
         else:
             holding = self._reporter.holding
-            messages += [*reports, *self._status(available, holding, pulse, rejected)]
+            messages += [*reports, *self._status(available, holding, proof, rejected)]
         next_status = store.due_at(self._told.present + step - 1)
         self.due_at = min(
             self._reporter.next_due(store, now), next_status if next_status > now else math.inf
@@ -154,7 +177,10 @@ class Uplink:
         return messages
 
     def _owes(self, announcement: Announcement, now: float) -> bool:
-        unknown = self._beat is not None and self._beat.known != announcement.agreement.id
+        unknown = (
+            self._latest_heartbeat is not None
+            and self._latest_heartbeat.known != announcement.agreement.id
+        )
         interval = heartbeat_interval(self._config.settings.timeout)
         return unknown and now >= self._announced_at + 2 * interval
 
@@ -169,48 +195,54 @@ class Uplink:
         end = NEVER if self._config.settings.lasting else 0
         return Availability(horizon=NEVER, gaps=((0, NEVER),), end=end)
 
-    def _distance(self, beat: Beat) -> float:
+    def _distance(self, heartbeat: FusionHeartbeat) -> float:
         """In windows, from the fusion center's time 0 to the source's."""
-        if self._origin is None or beat.origin is None:
+        if self._origin is None or heartbeat.origin is None:
             return 0.0
-        return (self._origin - beat.origin) / self._calibration.window_seconds
+        return (self._origin - heartbeat.origin) / self._calibration.window_seconds
 
     def _follow(self) -> None:
         """Number the windows as the fusion center does, and take in its progress."""
-        beat, store, lasting = self._beat, self._store, self._config.settings.lasting
-        if not (beat and beat.running and store) or self._absent:
+        heartbeat, store, lasting = (
+            self._latest_heartbeat,
+            self._store,
+            self._config.settings.lasting,
+        )
+        if not (heartbeat and heartbeat.running and store) or self._absent:
             return
         seconds, offset = self._calibration.window_seconds, self._offset
-        if self._origin is not None and beat.origin is not None:
-            if abs(distance := self._distance(beat)) >= _FURTHEST_WINDOW:
-                return  # the beat came before there was an origin to check it against
+        if self._origin is not None and heartbeat.origin is not None:
+            if abs(distance := self._distance(heartbeat)) >= _FURTHEST_WINDOW:
+                return  # the heartbeat came before there was an origin to check it against
             offset = round(distance)
         elif lasting and self._origin is not None:
             return
         elif lasting and not self._aligned:
-            offset = beat.decided  # windows that are only counted join the run where it is
+            offset = heartbeat.decided  # windows that are only counted join the run where it is
         if offset != self._offset and self._live:
             store.shift(offset - self._offset)
         elif offset != self._offset:
             store = self._store = WindowStore(self._config, seconds)
         self._offset, self._aligned = offset, True
-        store.follow(beat.decided, beat.present, self._beat_at)
+        store.follow(heartbeat.decided, heartbeat.present, self._heard_at)
 
     def _status(
-        self, available: Availability, holding: tuple[int, ...], pulse: Pulse, rejected: int
+        self, available: Availability, holding: tuple[int, ...], proof: LinkProof, rejected: int
     ) -> list[Message]:
         if not self._status_due:
             return []
         self._status_due, self._told = False, available
-        # A beat that was meant for an earlier life of this node counts that life's notices.
+        # A heartbeat that was meant for an earlier life of this node counts that life's notices.
         heard = (
-            self._beat.notices if self._beat and self._beat.pulse.heard == pulse.incarnation else 0
+            self._latest_heartbeat.notices
+            if self._latest_heartbeat and self._latest_heartbeat.proof.heard == proof.incarnation
+            else 0
         )
         oldest = self._notified - len(self._notices)
         skipped = max(heard - oldest, 0)
         clocked = self._store and self._store.clocked and (self._source_next or not self._live)
         status = Status(
-            pulse=pulse,
+            proof=proof,
             allocation=self._announcement.agreement.id if self._announcement else None,
             oldest=available.oldest,
             horizon=available.horizon,
@@ -223,7 +255,7 @@ class Uplink:
             rejected=rejected,
             notices=tuple(islice(self._notices, skipped, skipped + 8)),
             notices_before=oldest + skipped,
-            leaving=self._beat is not None and self._beat.finished,
+            leaving=self._latest_heartbeat is not None and self._latest_heartbeat.finished,
             health=self._health,
         )
         return [status]

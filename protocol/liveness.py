@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from sensemble.protocol.codec import Refused
-from sensemble.protocol.messages import Pulse
+from sensemble.protocol.messages import LinkProof
 
 # On a link that loses packets TCP stalls for seconds, so its peer gets this many timeouts.
 _LOSSY_TIMEOUTS = 6
@@ -63,21 +63,23 @@ class Liveness:
         self.serial += 1
         return self.serial
 
-    def pulse_for(self, peer: int) -> Pulse:
+    def proof_for(self, peer: int) -> LinkProof:
         contact = self.contacts[peer]
-        return Pulse(self.incarnation, self.next_serial(), contact.incarnation * contact.hearing)
+        return LinkProof(
+            self.incarnation, self.next_serial(), contact.incarnation * contact.hearing
+        )
 
-    def hear(self, peer: int, pulse: Pulse, now: float) -> Change:
+    def hear(self, peer: int, proof: LinkProof, now: float) -> Change:
         contact = self.contacts[peer]
-        restarted = pulse.incarnation != contact.incarnation
+        restarted = proof.incarnation != contact.incarnation
         # An earlier incarnation is believed only after silence: the peer's clock may have reset.
-        if pulse.incarnation < contact.incarnation and contact.hearing:
+        if proof.incarnation < contact.incarnation and contact.hearing:
             raise Refused("stale")
-        if not restarted and pulse.serial <= contact.serial:
+        if not restarted and proof.serial <= contact.serial:
             raise Refused("duplicate")
         was_up, was_hearing = contact.up, contact.hearing
-        contact.incarnation, contact.serial, contact.heard_at = pulse.incarnation, pulse.serial, now
-        contact.hearing, contact.up = True, pulse.heard == self.incarnation
+        contact.incarnation, contact.serial, contact.heard_at = proof.incarnation, proof.serial, now
+        contact.hearing, contact.up = True, proof.heard == self.incarnation
         contact.ever_up |= contact.up
         return Change(
             lost=was_up and (restarted or not contact.up),

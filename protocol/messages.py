@@ -32,7 +32,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Text = Annotated[str, Field(max_length=2_000)]
 
 
-class Pulse(NamedTuple):
+class LinkProof(NamedTuple):
     """The part of a heartbeat that proves a link works both ways."""
 
     incarnation: Count
@@ -47,10 +47,10 @@ class Epoch(NamedTuple):
     period: Count  # which fade of the channels it is for
 
 
-class Hello(NamedTuple):
-    """Node to neighbour: the heartbeat."""
+class NeighbourHeartbeat(NamedTuple):
+    """Node to neighbour: how far its gossip has got."""
 
-    pulse: Pulse
+    proof: LinkProof
     epoch: Epoch
     received: Count  # gossip messages taken from the receiver in this epoch
 
@@ -130,9 +130,9 @@ class Announcement(NamedTuple):
 
 
 class Status(NamedTuple):
-    """Node to fusion center: the heartbeat, with the windows that it can report."""
+    """Node to fusion center: the windows that it can report. It serves as its heartbeat too."""
 
-    pulse: Pulse
+    proof: LinkProof
     allocation: AllocationId | None  # None while it is allocating
     oldest: Count  # windows before this one have fallen out of its backlog
     horizon: Count  # windows before this one may be granted
@@ -155,10 +155,10 @@ class Failure(NamedTuple):
     message: Text
 
 
-class Beat(NamedTuple):
-    """Fusion center to node: the heartbeat, which acknowledges every decided window."""
+class FusionHeartbeat(NamedTuple):
+    """Fusion center to node: it acknowledges every decided window."""
 
-    pulse: Pulse
+    proof: LinkProof
     decided: Count
     present: Count
     period: Count  # the fade that the next window belongs to
@@ -193,4 +193,6 @@ class Report(NamedTuple):
     overflowed: Count = 0  # windows that a full frame sent as a lower cell than their own
 
 
-Message = Hello | Gossip | Announcement | Status | Failure | Beat | Grant | Report
+Message = (
+    NeighbourHeartbeat | Gossip | Announcement | Status | Failure | FusionHeartbeat | Grant | Report
+)

@@ -15,7 +15,7 @@ import numpy as np
 from sensemble.errors import InputError, RunError
 from sensemble.fusion.storage.updates import Collector
 from sensemble.launcher.runtime.local import run_cluster, run_in_memory
-from sensemble.launcher.runtime.outcome import Destination, Outcome
+from sensemble.launcher.runtime.outcome import Destination, RunOutcome
 from sensemble.launcher.runtime.roles import overridden
 from sensemble.launcher.runtime.signals import StopSignals
 from sensemble.results import Result
@@ -85,7 +85,7 @@ def _whole(name: str, value: object, most: int) -> int | None:
     return int(value)
 
 
-def _result(work: Callable[[Destination, StopSignals], Outcome], out: PathLike | None) -> Result:
+def _result(work: Callable[[Destination, StopSignals], RunOutcome], out: PathLike | None) -> Result:
     # Ctrl-C is borrowed only where it would otherwise raise KeyboardInterrupt in this thread.
     in_main = threading.current_thread() is threading.main_thread()
     ours = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler

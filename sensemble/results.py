@@ -110,7 +110,7 @@ class Step(Record):
     power: Real
 
 
-class Group(Record):
+class GroupSummary(Record):
     nodes: Count
     price: Amount
 
@@ -124,7 +124,7 @@ class AllocationSummary(Record):
     seconds: Real
     power_used: Amount
     epoch: Count
-    groups: list[Group]
+    groups: list[GroupSummary]
     trace: list[Step]
     trim: Real
 
@@ -135,7 +135,7 @@ class LawSummary(Record):
     snr: Positive
 
 
-class Fit(Record):
+class FitSummary(Record):
     quiet_from: Real
     quiet_to: Real
     estimated: bool
@@ -157,7 +157,7 @@ class NodeSummary(Record):
     channel_noise: Positive | None
     snr_db: Real | None
     law: LawSummary | None
-    fit: Fit | None
+    fit: FitSummary | None
     position: tuple[Real, Real] | None
     payload_bytes: Count
     dropped_windows: Count

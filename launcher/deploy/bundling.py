@@ -25,7 +25,7 @@ Documents = Mapping[str, Document]  # by label
 
 
 @dataclass(frozen=True)
-class Roster:
+class RankList:
     """Who is in a deployment, by rank. A rank is never used again, so revoked nodes leave holes."""
 
     deployment: str
@@ -34,7 +34,7 @@ class Roster:
     revoked: dict[int, str]  # their names
 
 
-def roster_of(scenario: Scenario, earlier: Documents) -> Roster:
+def roster_of(scenario: Scenario, earlier: Documents) -> RankList:
     """Nodes that are in the `earlier` documents keep their ranks and labels."""
     if not isinstance(scenario.settings.detector, str):
         raise InputError(
@@ -55,7 +55,7 @@ def roster_of(scenario: Scenario, earlier: Documents) -> Roster:
         used[rank] = used.get(rank) or label_for(sensor.name, rank, used.values())
     labels = {rank: used[rank] for rank in (FUSION, *sensors)}
     revoked = {rank: name for rank, name in names.items() if rank not in sensors}
-    return Roster(fusion["deployment"], sensors, labels, revoked)
+    return RankList(fusion["deployment"], sensors, labels, revoked)
 
 
 def label_for(name: str, rank: int, taken: Collection[str]) -> str:
@@ -85,7 +85,7 @@ def continued(scenario: Scenario, earlier: Documents) -> tuple[Scenario, float |
 def keyless_bundles(
     scenario: Scenario,
     pace: float | None,
-    roster: Roster,
+    roster: RankList,
     addresses: Mapping[int, str],
     recordings: Mapping[int, str | list[str]],
 ) -> Documents:
@@ -143,7 +143,7 @@ def with_keys(keyless: Document, keys: Mapping[int, KeyPair]) -> str:
     return as_text(bundle)
 
 
-def changes(earlier: Documents, roster: Roster) -> str:
+def changes(earlier: Documents, roster: RankList) -> str:
     before = {rank_of(node): node["name"] for node in _fusion_of(earlier)["nodes"]}
     added = [sensor.name for rank, sensor in roster.sensors.items() if rank not in before]
     revoked = [name for rank, name in before.items() if rank in roster.revoked]

@@ -14,7 +14,7 @@ from sensemble.launcher.deploy import image
 from sensemble.launcher.deploy.bundles import is_bundle, read_document
 from sensemble.launcher.deploy.bundling import (
     Documents,
-    Roster,
+    RankList,
     as_text,
     changes,
     continued,
@@ -104,7 +104,7 @@ def bundle_name(deployment: str, rank: int) -> str:
     return f"{deployment}.{'fusion' if rank == FUSION else rank}.json"
 
 
-def _container_bundles(scenario: Scenario, pace: float | None, roster: Roster) -> Documents:
+def _container_bundles(scenario: Scenario, pace: float | None, roster: RankList) -> Documents:
     addresses = {rank: f"{label}:{_PORT}" for rank, label in roster.labels.items()}
     recordings: dict[int, str | list[str]] = {}
     for rank, sensor in roster.sensors.items():
@@ -142,7 +142,7 @@ def _extensions(scenario: Scenario) -> list[str]:
     ]
 
 
-def _compose_text(project: str | None, services: dict[str, Service], roster: Roster) -> str:
+def _compose_text(project: str | None, services: dict[str, Service], roster: RankList) -> str:
     document = ({"name": project} if project else {}) | {
         "services": services,
         "networks": {"default": {"internal": True}},
@@ -164,7 +164,9 @@ class _Dumper(yaml.SafeDumper):
 _Dumper.add_representer(tuple, _Dumper.represent_tuple)
 
 
-def _services(roster: Roster, image_name: str, built_in: bool, lasting: bool) -> dict[str, Service]:
+def _services(
+    roster: RankList, image_name: str, built_in: bool, lasting: bool
+) -> dict[str, Service]:
     """An update must leave a process's container be, so its service says nothing of the others.
 
     It waits for its bundle by itself: with `depends_on`, it would be made anew whenever setup is.

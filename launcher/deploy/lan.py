@@ -9,7 +9,7 @@ from sensemble.errors import InputError
 from sensemble.launcher.deploy.bundles import key_pair, read_bundles
 from sensemble.launcher.deploy.bundling import (
     Documents,
-    Roster,
+    RankList,
     changes,
     continued,
     keyless_bundles,
@@ -79,7 +79,7 @@ def lan_files(
     return Deployment(files, private=True, what=f"{len(keyless)} bundles", how="\n".join(notes))
 
 
-def _addresses(scenario: Scenario, roster: Roster) -> dict[int, str]:
+def _addresses(scenario: Scenario, roster: RankList) -> dict[int, str]:
     given = {FUSION: scenario.fusion_address} | {r: s.address for r, s in roster.sensors.items()}
     places = {FUSION: "fusion.address"}
     places |= {rank: f"node {s.name!r}: address" for rank, s in roster.sensors.items()}

@@ -35,7 +35,7 @@ from sensemble.launcher.deploy.recordings import packed
 from sensemble.launcher.deploy.serve import check_recording, version_of
 from sensemble.launcher.deploy.ssh import Connection, HostNews, Login
 from sensemble.launcher.runtime.folder import write_json
-from sensemble.launcher.runtime.outcome import Destination, Ending, Outcome
+from sensemble.launcher.runtime.outcome import Destination, Ending, RunOutcome
 from sensemble.launcher.runtime.signals import StopSignals
 from sensemble.launcher.runtime.supervisor import descriptors_for
 from sensemble.protocol.machine import Note
@@ -65,7 +65,7 @@ def launch_network(folder: Path, login: Login, to: Destination, stop: StopSignal
     assert isinstance(fusion, FusionBundle)
     recordings = [node.config.sensor.recording for node in nodes if isinstance(node, NodeBundle)]
     live = any(recording and recording.live for recording in recordings)
-    outcome = Outcome(fusion.config, fusion.scenario, fusion.seed, live, to, stop)
+    outcome = RunOutcome(fusion.config, fusion.scenario, fusion.seed, live, to, stop)
 
     def work() -> Ending | None:
         outcome.show_progress()
@@ -117,7 +117,7 @@ class _Network:
         uploads: list[_Upload],
         login: Login,
         to: Destination,
-        outcome: Outcome,
+        outcome: RunOutcome,
     ) -> None:
         assert to.folder
         self._fusion, self._out, self._outcome = fusion, to.folder, outcome

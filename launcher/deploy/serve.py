@@ -19,7 +19,7 @@ from sensemble.fusion.config import FusionConfig
 from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.process import run_fusion
 from sensemble.launcher.deploy.bundles import Bundle, FusionBundle, NodeBundle, load_bundle
-from sensemble.launcher.runtime.outcome import Destination, Ending, Outcome
+from sensemble.launcher.runtime.outcome import Destination, Ending, RunOutcome
 from sensemble.launcher.runtime.progress import Display
 from sensemble.launcher.runtime.roles import supervised
 from sensemble.launcher.runtime.signals import StopSignals
@@ -176,7 +176,7 @@ def serve_fusion(
         return Ending(summary, shortfall)
 
     # The bundle does not say whether the sensors are live, but only such a run may have no end.
-    outcome = Outcome(config, bundle.scenario, bundle.seed, config.windows is None, to, stop)
+    outcome = RunOutcome(config, bundle.scenario, bundle.seed, config.windows is None, to, stop)
     with _listening(bundle, listen) as server:
         outcome.conduct(work, bundle.deployment)
     if outcome.summary and outcome.summary.complete:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy import special
 
 from sensemble.launcher.report.chart import Axis, Chart, Frame, Mark
-from sensemble.results import Fit, LawSummary, Summary
+from sensemble.results import FitSummary, LawSummary, Summary
 from sensemble.scoring import binomial_interval
 
 # Real noise is never exactly chi-square. A fit is good enough within this factor of the target.
@@ -17,7 +17,7 @@ TOLERATED = 3
 class NoiseRow:
     name: str
     law: LawSummary
-    fit: Fit
+    fit: FitSummary
     rate: float | None
     interval: tuple[float, float] | None
     verdict: str
@@ -32,7 +32,7 @@ def noise_rows(summary: Summary) -> list[NoiseRow]:
     return sorted(rows, key=lambda row: not row.alarming)
 
 
-def _row(name: str, law: LawSummary, fit: Fit, target: float) -> NoiseRow:
+def _row(name: str, law: LawSummary, fit: FitSummary, target: float) -> NoiseRow:
     axis = Axis("", 10.0 ** math.floor(math.log10(target) - 1), 1.0, log=True)
     frame = Frame(axis, Axis("", 0, 1))
     marks = [Mark("threshold", "", frame.line([target, target], [0, 1]))]
@@ -50,7 +50,7 @@ def _row(name: str, law: LawSummary, fit: Fit, target: float) -> NoiseRow:
     return NoiseRow(name, law, fit, rate, interval, verdict, alarming, gauge)
 
 
-def _surely_above(fit: Fit, rate: float) -> bool:
+def _surely_above(fit: FitSummary, rate: float) -> bool:
     """One-sided at 5%, like the node's own warning, so that the page cannot contradict it."""
     alarms, windows = fit.held_out_alarms, fit.held_out_windows
     return alarms > 0 and bool(special.betainc(alarms, windows - alarms + 1, min(rate, 1)) < 0.05)

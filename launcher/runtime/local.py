@@ -12,7 +12,7 @@ from sensemble.fusion.machine import FusionMachine
 from sensemble.fusion.storage.updates import Decided, Update
 from sensemble.launcher.runtime.folder import write_json
 from sensemble.launcher.runtime.memory import MemoryNetwork
-from sensemble.launcher.runtime.outcome import Destination, Ending, Outcome
+from sensemble.launcher.runtime.outcome import Destination, Ending, RunOutcome
 from sensemble.launcher.runtime.roles import Roles, is_live, roles_of, supervised
 from sensemble.launcher.runtime.signals import Abandoned, StopSignals
 from sensemble.launcher.runtime.supervisor import (
@@ -38,7 +38,7 @@ _SILENT = "the fusion center, or every node, has not answered"
 
 def run_cluster(
     scenario: Scenario, pace: float | None, to: Destination, stop: StopSignals
-) -> Outcome:
+) -> RunOutcome:
     """One OS process for each sensor and one for the fusion center, on loopback."""
     _check_limits(scenario)
     nodes, settings = len(scenario.sensors), scenario.settings
@@ -55,7 +55,7 @@ def run_cluster(
     return outcome
 
 
-def run_in_memory(scenario: Scenario, to: Destination, stop: StopSignals) -> Outcome:
+def run_in_memory(scenario: Scenario, to: Destination, stop: StopSignals) -> RunOutcome:
     if is_live(scenario):
         raise InputError(f"{scenario.source}: live sensors need real time; use `sensemble run`")
     roles = roles_of(scenario)
@@ -65,9 +65,9 @@ def run_in_memory(scenario: Scenario, to: Destination, stop: StopSignals) -> Out
     return outcome
 
 
-def _outcome(scenario: Scenario, roles: Roles, to: Destination, stop: StopSignals) -> Outcome:
+def _outcome(scenario: Scenario, roles: Roles, to: Destination, stop: StopSignals) -> RunOutcome:
     seed = None if scenario.recorded else scenario.seed
-    return Outcome(roles.fusion, scenario.source, seed, is_live(scenario), to, stop)
+    return RunOutcome(roles.fusion, scenario.source, seed, is_live(scenario), to, stop)
 
 
 def _check_limits(scenario: Scenario) -> None:
@@ -85,7 +85,9 @@ def _check_limits(scenario: Scenario) -> None:
         )
 
 
-def _on_processes(roles: Roles, folder: Path | None, outcome: Outcome, stop: StopSignals) -> Ending:
+def _on_processes(
+    roles: Roles, folder: Path | None, outcome: RunOutcome, stop: StopSignals
+) -> Ending:
     names = roles.names
     outcome.publish(Note(f"starting {len(names)} processes: the sensors and the fusion center"))
     with contextlib.ExitStack() as stack:
@@ -103,7 +105,9 @@ def _on_processes(roles: Roles, folder: Path | None, outcome: Outcome, stop: Sto
         return _follow(supervisor, outcome, stop, patience)
 
 
-def _follow(supervisor: Supervisor, outcome: Outcome, stop: StopSignals, patience: int) -> Ending:
+def _follow(
+    supervisor: Supervisor, outcome: RunOutcome, stop: StopSignals, patience: int
+) -> Ending:
     """Pass on the news until the fusion center ends.
 
     Silence is counted in waits, not by the clock, which also runs while the whole job is paused.
@@ -134,7 +138,7 @@ def _follow(supervisor: Supervisor, outcome: Outcome, stop: StopSignals, patienc
     raise RunError(f"{_SILENT} for {silent:.0f} s")
 
 
-def _in_memory(roles: Roles, outcome: Outcome, stop: StopSignals) -> Ending | None:
+def _in_memory(roles: Roles, outcome: RunOutcome, stop: StopSignals) -> Ending | None:
     started, allocating, shortfall = time.monotonic(), 0.0, None
 
     def after_step(fusion: FusionMachine) -> None:

@@ -22,7 +22,7 @@ from sensemble.protocol.messages import FUSION
 from sensemble.results import Summary
 
 if TYPE_CHECKING:
-    from sensemble.launcher.watch.server import Watch
+    from sensemble.launcher.watch.server import WatchServer
 
 Style = Literal["table", "json", "jsonl"]
 
@@ -43,7 +43,7 @@ class Ending:
     shortfall: str | None  # why it is not complete, unless it was stopped
 
 
-class Outcome:
+class RunOutcome:
     """`seed` is that of the simulated truth, or None where the truth is unknown."""
 
     def __init__(
@@ -58,7 +58,7 @@ class Outcome:
         self._config, self._live, self._to, self._stop = config, live, to, stop
         self._run = Run(scenario, seed, bool(to.collector), bool(to.serve), lambda: stop.received)
         self._display = Display(config.windows, timed=live) if to.style else None
-        self._watch: Watch | None = None
+        self._watch: WatchServer | None = None
         self._readings = Readings(len(config.names) - len(config.revoked))
         self._open = contextlib.ExitStack()  # what must end before the summary is printed
         self._warnings: list[str] = []
@@ -74,9 +74,9 @@ class Outcome:
         """
         with contextlib.ExitStack() as stack:
             if self._to.serve:
-                from sensemble.launcher.watch.server import Watch
+                from sensemble.launcher.watch.server import WatchServer
 
-                self._watch = stack.enter_context(contextlib.closing(Watch(self._to.serve)))
+                self._watch = stack.enter_context(contextlib.closing(WatchServer(self._to.serve)))
             archive = stack.enter_context(claimed(self._to.folder, deployment))
             if archive:
                 self.publish(Note(f"moved the earlier results to {archive}"))

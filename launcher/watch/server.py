@@ -43,7 +43,7 @@ _TEXT = "text/plain; charset=utf-8"
 Answer = tuple[str, str, bytes]  # status, content type and body
 
 
-class Watch:
+class WatchServer:
     """It takes its port at once, and has no threads until `start`."""
 
     def __init__(self, address: str, clock: Callable[[], float] = time.monotonic) -> None:

@@ -27,7 +27,7 @@ from sensemble.node.readers.stream import Chunk, Metadata, Stream
 from sensemble.node.readers.sweeps import is_sweep_log, open_sweeps
 from sensemble.node.readers.time_column import TimeColumn, rise
 from sensemble.node.readers.time_search import find_time
-from sensemble.node.readers.timebase import Rows, WallClock, open_timed
+from sensemble.node.readers.timebase import TimedRows, WallClock, open_timed
 from sensemble.recording import Recording
 from sensemble.tables.dates import Stamp, is_time
 from sensemble.tables.fields import SPACES, Lines, is_missing, is_number, parse_number, words
@@ -51,7 +51,7 @@ class _Parser:
     columns: tuple[int, ...]
     warn: Warn
 
-    def rows(self) -> Generator[Rows, None, None]:
+    def rows(self) -> Generator[TimedRows, None, None]:
         table, time = self.table, self.time
         clock = WallClock(table.path, self.warn, time.zone, time.cycle) if time else None
         # A guess at the code page matters only to the names.
@@ -68,7 +68,7 @@ class _Parser:
                     records = records[timed]
                 values = records[:, 4:]
                 values[np.isinf(values)] = np.nan
-                rows = Rows(records[:, 0], records[:, 1], values)
+                rows = TimedRows(records[:, 0], records[:, 1], values)
                 yield clock.unwound(rows, records[:, 2], records[:, 3]) if clock else rows
 
     def _plain(self, batch: Lines, kind: str) -> Floats | None:

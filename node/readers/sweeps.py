@@ -17,7 +17,7 @@ import numpy as np
 from sensemble.errors import InputError
 from sensemble.node.readers.options import assumed_zone
 from sensemble.node.readers.stream import Metadata, Stream
-from sensemble.node.readers.timebase import Rows, WallClock, open_timed
+from sensemble.node.readers.timebase import TimedRows, WallClock, open_timed
 from sensemble.recording import Recording
 from sensemble.tables.dates import read_date
 from sensemble.tables.text import Warn, read_lines
@@ -76,13 +76,13 @@ class _Log:
     wanted: dict[float, range]  # the bins of each hop that lie within the band
     warn: Warn
 
-    def rows(self) -> Generator[Rows, None, None]:
+    def rows(self) -> Generator[TimedRows, None, None]:
         zone = assumed_zone(self.recording, self.warn)
         clock = WallClock(Path(self.recording.path), self.warn, zone)
         with closing(_sweeps(self.recording, self.warn)) as sweeps:
             while batch := [self._record(sweep) for sweep in islice(sweeps, _SWEEPS)]:
                 records = np.array(batch, float)
-                rows = Rows(records[:, 0], records[:, 1], records[:, 4:])
+                rows = TimedRows(records[:, 0], records[:, 1], records[:, 4:])
                 yield clock.unwound(rows, records[:, 2], records[:, 3])
 
     def _record(self, sweep: dict[float, _Hop]) -> tuple[float | None, ...]:

@@ -30,17 +30,17 @@ _BURST_ROWS, _BURST_SECONDS = 512, 10.0  # the most that a port or a radio link 
 
 
 @dataclass(frozen=True)
-class Rows:
+class TimedRows:
     lines: Times
     times: Times  # zeros in a table without times
     values: Times  # one column, or I and Q
 
-    def __getitem__(self, which: Any) -> "Rows":
-        return Rows(self.lines[which], self.times[which], self.values[which])
+    def __getitem__(self, which: Any) -> "TimedRows":
+        return TimedRows(self.lines[which], self.times[which], self.values[which])
 
-    def __add__(self, later: "Rows") -> "Rows":
+    def __add__(self, later: "TimedRows") -> "TimedRows":
         pairs = (self.lines, later.lines), (self.times, later.times), (self.values, later.values)
-        return Rows(*map(np.concatenate, pairs))
+        return TimedRows(*map(np.concatenate, pairs))
 
 
 class WallClock:
@@ -51,7 +51,7 @@ class WallClock:
         self._recent = np.empty(0)  # the last two results
         self._last: float | None = None  # the last of them, before its zone was applied
 
-    def unwound(self, rows: Rows, offsets: Times, leaps: Times) -> Rows:
+    def unwound(self, rows: TimedRows, offsets: Times, leaps: Times) -> TimedRows:
         """`offsets` from UTC are NaN where the zone is to give them."""
         if leaps.any():
             self._warn(
@@ -192,13 +192,13 @@ class _Placer:
 @dataclass(frozen=True)
 class _Source:
     path: str
-    read: Callable[[], Generator[Rows, None, None]]
+    read: Callable[[], Generator[TimedRows, None, None]]
     absolute: bool
     warn: Warn
 
-    def rows(self) -> Generator[Rows, None, None]:
+    def rows(self) -> Generator[TimedRows, None, None]:
         """Without the strays. The last rows of a batch wait for the next, to be judged by it."""
-        held: Rows | None = None
+        held: TimedRows | None = None
         with closing(self.read()) as batches:
             for batch in batches:
                 held = held + batch if held else batch
@@ -209,7 +209,7 @@ class _Source:
         if held and len(held.times):
             yield held[self._sound(held, len(held.times))]
 
-    def _sound(self, rows: Rows, end: int) -> NDArray[np.bool_]:
+    def _sound(self, rows: TimedRows, end: int) -> NDArray[np.bool_]:
         """False for each run, begun before `end`, that is far from the rest or out of order."""
         times, sound = rows.times, np.ones(len(rows.times), bool)
         steps = np.abs(np.diff(times))
@@ -265,12 +265,12 @@ class TimedStream:
                 ):
                     yield Chunk(int(indices[first]), run)
 
-    def _refuse(self, rows: Rows, faulty: Any, problem: str) -> None:
+    def _refuse(self, rows: TimedRows, faulty: Any, problem: str) -> None:
         if faulty.any():
             line = int(rows.lines[faulty.argmax()])
             raise InputError(f"{self.source.path}, line {line}: {problem}")
 
-    def _check_drift(self, rows: Rows, lateness: Times, elapsed: Times, warned: bool) -> bool:
+    def _check_drift(self, rows: TimedRows, lateness: Times, elapsed: Times, warned: bool) -> bool:
         """Refuse times that leave the grid, and warn once of times that only wander."""
         slack, rate = self.grid.slack, self.sample_rate
         if not (astray := np.abs(lateness) > slack).any():
@@ -294,7 +294,7 @@ class TimedStream:
 
 def open_timed(
     recording: Recording,
-    read: Callable[[], Generator[Rows, None, None]],
+    read: Callable[[], Generator[TimedRows, None, None]],
     absolute: bool,
     known: Metadata,
     warn: Warn,

@@ -15,7 +15,7 @@ from sensemble.settings import MAX_BITS
 
 # A rank, then a slope and an onset; or then MAX_BITS powers and as many values, padded with zeros.
 # A demand with more options than that takes several records.
-Record = tuple[float, ...]
+DemandRow = tuple[float, ...]
 
 
 class Flood(TreeSolver):
@@ -44,7 +44,7 @@ def _joined(vectors: Sequence[Vector]) -> Vector:
     return list(chain(*vectors))
 
 
-def _records(rank: int, demand: Demand) -> list[Record]:
+def _records(rank: int, demand: Demand) -> list[DemandRow]:
     if isinstance(demand, SmoothDemand):
         return [(rank, demand.slope, demand.onset)]
     options = len(demand.powers) - 1
@@ -55,7 +55,7 @@ def _records(rank: int, demand: Demand) -> list[Record]:
     return [(rank, *row) for row in np.hstack(halves).tolist()]
 
 
-def _restored(records: Sequence[Record]) -> Demand:
+def _restored(records: Sequence[DemandRow]) -> Demand:
     if len(records[0]) == 3:
         return SmoothDemand(*records[0][1:])
     powers, values = (half.ravel() for half in np.hsplit(np.array(records)[:, 1:], 2))

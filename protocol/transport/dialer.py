@@ -9,7 +9,7 @@ import zmq
 from sensemble.address import join_address, split_address
 from sensemble.protocol.transport.endpoint import KeyPair, Peer
 from sensemble.protocol.transport.listener import is_literal
-from sensemble.protocol.transport.monitor import HANDSHAKE_FAILED, LossGauge, Monitor, borrow
+from sensemble.protocol.transport.monitor import HANDSHAKE_FAILED, LossGauge, SocketMonitor, borrow
 
 _REDIAL_SECONDS = 2.5
 _TCP_THIN_LINEAR_TIMEOUTS, _TCP_RTO_MAX_MS = 16, 44
@@ -37,7 +37,7 @@ class Dialer:
         self._context, self._keys, self._peer, self._timeout = context, keys, peer, timeout
         self._host, self._port = split_address(peer.address)
         self._socket: zmq.Socket[bytes] | None = None
-        self._monitor: Monitor | None = None
+        self._monitor: SocketMonitor | None = None
         self._connected = False
         self._descriptor = -1  # of the connection, while there is one
         self._gauge = LossGauge()
@@ -137,7 +137,7 @@ class Dialer:
         push.ipv6, push.sndhwm, push.maxmsgsize = ":" in host, 256, 4_096
         push.reconnect_ivl, push.reconnect_ivl_max, push.connect_timeout = 50, 400, 2_200
         push.tcp_maxrt = round(2_000 * max(self._timeout, 1.0))
-        self._monitor, self._connected = Monitor(push, _EVENTS | HANDSHAKE_FAILED), False
+        self._monitor, self._connected = SocketMonitor(push, _EVENTS | HANDSHAKE_FAILED), False
         push.connect(f"tcp://{join_address(host, self._port)}")
 
 

@@ -14,7 +14,7 @@ from sensemble.address import split_address
 from sensemble.errors import RunError
 from sensemble.protocol.codec import MAX_MESSAGE_BYTES
 from sensemble.protocol.transport.endpoint import Endpoint, Peer
-from sensemble.protocol.transport.monitor import HANDSHAKE_FAILED, Monitor, borrow
+from sensemble.protocol.transport.monitor import HANDSHAKE_FAILED, SocketMonitor, borrow
 
 # Messages up to this size are read, refused and counted. A larger one ends its connection unread.
 MAX_FRAME_BYTES = 8 * MAX_MESSAGE_BYTES
@@ -86,7 +86,7 @@ class Listener:
         pull.zap_domain = b"sensemble"
         pull.maxmsgsize, pull.rcvhwm = MAX_FRAME_BYTES, 64
         pull.tcp_keepalive, pull.tcp_keepalive_idle = 1, 60
-        self._monitor = Monitor(pull, HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED)
+        self._monitor = SocketMonitor(pull, HANDSHAKE_FAILED | zmq.EVENT_DISCONNECTED)
         server.setblocking(False)
         pull.use_fd = server.detach()
         pull.bind("tcp://127.0.0.1:*")  # the address is ignored in favour of the descriptor

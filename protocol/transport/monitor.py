@@ -37,7 +37,7 @@ def borrow(descriptor: int, use: Callable[[socket.socket], _Result]) -> _Result 
     return None
 
 
-class Monitor:
+class SocketMonitor:
     def __init__(self, watched: zmq.Socket[bytes], events: int) -> None:
         self._watched = watched
         self._socket = watched.get_monitor_socket(events, f"inproc://monitor.{next(_SERIALS)}")

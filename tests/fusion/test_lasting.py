@@ -10,7 +10,7 @@ from sensemble.launcher.runtime.roles import roles_of
 from sensemble.node.sensing.requests import Exhausted
 from sensemble.protocol.codec import encode
 from sensemble.protocol.machine import Note
-from sensemble.protocol.messages import FUSION, Announcement, Beat, Failure
+from sensemble.protocol.messages import FUSION, Announcement, Failure, FusionHeartbeat
 from tests.support.live import EPOCH, Feeder, Live, live_scenario
 
 TIMEOUT = 2.0
@@ -24,7 +24,7 @@ class Watched(Live):
         self.seen, self.delays, self.requests = {}, [], []
 
     def _carry(self, sender, receiver, message):
-        if isinstance(message, Beat):
+        if isinstance(message, FusionHeartbeat):
             self.requests.append((receiver, message.recalibrate))
         return super()._carry(sender, receiver, message)
 

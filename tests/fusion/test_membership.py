@@ -1,10 +1,10 @@
 from sensemble.fusion.health import Skew
 from sensemble.fusion.membership import Member
-from sensemble.protocol.messages import NEVER, Pulse, Status
+from sensemble.protocol.messages import NEVER, LinkProof, Status
 
 
 def status(**fields):
-    idle = Status(Pulse(1, 1, 1), None, 0, 0, (), NEVER, None, None, 0, (), 0, (), 0, False)
+    idle = Status(LinkProof(1, 1, 1), None, 0, 0, (), NEVER, None, None, 0, (), 0, (), 0, False)
     return idle._replace(**fields)
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from sensemble.protocol.codec import encode
-from sensemble.protocol.messages import FUSION, Grant, Hello, MeasuredLaw, Report
+from sensemble.protocol.messages import FUSION, Grant, MeasuredLaw, NeighbourHeartbeat, Report
 from tests.support.network import Paced, drawn
 
 
@@ -79,5 +79,7 @@ def test_a_report_that_does_not_answer_its_grant_is_refused(run, change, why):
 
 
 def test_messages_for_others_and_from_strangers_are_refused(run):
-    assert {reason(run, run.latest[kind, 0]) for kind in (Hello, Grant)} == {"misdirected"}
+    assert {reason(run, run.latest[kind, 0]) for kind in (NeighbourHeartbeat, Grant)} == {
+        "misdirected"
+    }
     assert reason(run, run.reports[0], sender=5) == "unauthorised"

@@ -16,19 +16,30 @@ from sensemble.protocol.codec import Refused, decode, encode, pack_values, unpac
 from sensemble.protocol.messages import (
     NEVER,
     Announcement,
-    Beat,
     Failure,
+    FusionHeartbeat,
     Gossip,
     Grant,
-    Hello,
     MeasuredLaw,
+    NeighbourHeartbeat,
     NoiseFit,
     Report,
     Status,
 )
 from tests.launcher.test_fault_schedules import NETWORKS_AT_ONCE, SCHEDULES, network
 
-KINDS = [Hello, Gossip, Gossip, Announcement, Announcement, Status, Status, Beat, Grant, Report]
+KINDS = [
+    NeighbourHeartbeat,
+    Gossip,
+    Gossip,
+    Announcement,
+    Announcement,
+    Status,
+    Status,
+    FusionHeartbeat,
+    Grant,
+    Report,
+]
 COUNTS = [0, 1, 2, 7, 1_999, 32_768, 10**9, NEVER - 1, NEVER]
 REALS = [0.0, 5e-324, 1e-300, 1e-149, 1e-30, 0.49, 1.0, 99.0, 1e30, 1e49, 1e149, 1e308]
 # What a field that is None or empty may hold instead.

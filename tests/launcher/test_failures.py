@@ -8,7 +8,7 @@ import pytest
 from sensemble import allocate
 from sensemble.channel import faded_gain
 from sensemble.protocol.codec import encode, pack_values
-from sensemble.protocol.messages import FUSION, Announcement, Beat, Gossip, Grant, Report
+from sensemble.protocol.messages import FUSION, Announcement, FusionHeartbeat, Gossip, Grant, Report
 from tests.support.network import Paced, drawn, powers, simulate
 
 
@@ -129,7 +129,13 @@ def test_replayed_and_misdirected_messages_are_counted_and_change_nothing():
             assert run.fusion.receive(sender, encode(message), now)
         elif receiver == 0 and not isinstance(message, Grant):
             assert node.receive(sender, encode(message), now)
-    for sender, kind in ((3, Gossip), (FUSION, Gossip), (1, Beat), (1, Grant), (1, Announcement)):
+    for sender, kind in (
+        (3, Gossip),
+        (FUSION, Gossip),
+        (1, FusionHeartbeat),
+        (1, Grant),
+        (1, Announcement),
+    ):
         assert node.receive(sender, of_kind[kind], now).reason == "misdirected"
     summary = run.finish()
     assert summary["allocation"]["epoch"] == 1

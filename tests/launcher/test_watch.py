@@ -21,7 +21,7 @@ from sensemble.fusion.storage.status import Snapshot
 from sensemble.fusion.summary import Totals
 from sensemble.launcher.runtime.progress import Display
 from sensemble.launcher.watch.check import check_status
-from sensemble.launcher.watch.server import Watch
+from sensemble.launcher.watch.server import WatchServer
 from sensemble.protocol.machine import Note
 from sensemble.protocol.messages import FUSION, Report
 from sensemble.results import checked
@@ -63,7 +63,7 @@ def snapshots():
 @pytest.fixture
 def watch():
     clock = [0.0]
-    watch = Watch("0", lambda: clock[0])
+    watch = WatchServer("0", lambda: clock[0])
     watch.clock = clock
     watch.start()
     yield watch
@@ -188,7 +188,7 @@ def test_it_is_read_only_and_stuck_clients_hold_nobody_up(watch, snapshots):
     assert ask(watch, "/", "POST")[0] == 405
     assert ask(watch, "/summary.json")[0] == 404
     watch.close()
-    Watch(str(place.port)).close()
+    WatchServer(str(place.port)).close()
     for client in stuck:
         client.close()
 
@@ -196,9 +196,9 @@ def test_it_is_read_only_and_stuck_clients_hold_nobody_up(watch, snapshots):
 def test_a_bad_or_taken_address_is_a_clear_error(watch):
     for address in ("eighty", "70000", "127.0.0.1:", "-1"):
         with pytest.raises(InputError, match=r"--serve: .* is not PORT or HOST:PORT"):
-            Watch(address)
+            WatchServer(address)
     with pytest.raises(InputError, match=r"--serve: cannot listen on .*in use$"):
-        Watch(urlsplit(watch.url).netloc)
+        WatchServer(urlsplit(watch.url).netloc)
 
 
 def test_a_live_runs_log_lines_carry_the_time(capsys):

@@ -17,16 +17,18 @@ from sensemble.protocol.messages import (
     MAX_GRANTS,
     NEVER,
     AllocationId,
-    Beat,
     Epoch,
+    FusionHeartbeat,
     Gossip,
     Grant,
-    Pulse,
+    LinkProof,
 )
 from tests.support.conversations import Talk, forging, set_to
 from tests.support.network import drawn
 
-BEAT = Beat(Pulse(7, 1, 1), 0, 0, 0, False, None, None, 0, running=True, finished=False)
+BEAT = FusionHeartbeat(
+    LinkProof(7, 1, 1), 0, 0, 0, False, None, None, 0, running=True, finished=False
+)
 GRANT = Grant(7, 2, AllocationId(Epoch(1, 0), 0, 1), 0.0, first=0, windows=1)
 
 
@@ -165,13 +167,13 @@ def uplink():
 
 
 @pytest.mark.parametrize("wrong", [{"decided": NEVER}, {"present": NEVER}, {"origin": 1e300}])
-def test_a_beat_from_beyond_any_run_is_refused(uplink, wrong):
+def test_a_heartbeat_from_beyond_any_run_is_refused(uplink, wrong):
     uplink.check(BEAT)
     with pytest.raises(Refused, match="malformed"):
         uplink.check(BEAT._replace(**wrong))
 
 
-def test_a_grant_before_any_beat_is_refused(uplink):
+def test_a_grant_before_any_heartbeat_is_refused(uplink):
     with pytest.raises(Refused, match="stale"):
         uplink.on_grant(GRANT)
 
@@ -185,14 +187,14 @@ def test_a_grant_before_any_beat_is_refused(uplink):
     ],
 )
 def test_a_bad_grant_is_refused_after_a_good_one(uplink, wrong, reason):
-    uplink.on_beat(BEAT, False, 0.0)
+    uplink.on_heartbeat(BEAT, False, 0.0)
     uplink.on_grant(GRANT)
     with pytest.raises(Refused, match=reason):
         uplink.on_grant(GRANT._replace(**wrong))
 
 
 def test_a_node_holds_no_more_grants_than_a_status_can_list(uplink):
-    uplink.on_beat(BEAT, False, 0.0)
+    uplink.on_heartbeat(BEAT, False, 0.0)
     for serial in range(2 * MAX_GRANTS):
         uplink.on_grant(GRANT._replace(serial=serial))
     with pytest.raises(Refused, match="stale"):

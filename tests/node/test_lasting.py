@@ -9,7 +9,7 @@ import pytest
 from sensemble.errors import RunError
 from sensemble.launcher.runtime.roles import roles_of
 from sensemble.protocol.codec import decode, encode
-from sensemble.protocol.messages import FUSION, Announcement, Beat, Report, Status
+from sensemble.protocol.messages import FUSION, Announcement, FusionHeartbeat, Report, Status
 from tests.support.live import Feeder, Live, live_scenario
 
 EVERYONE = frozenset(range(4))
@@ -84,7 +84,7 @@ def test_a_request_to_calibrate_is_met_once_and_no_report_mixes_two_calibrations
     seen = []
 
     def wire(sender, receiver, message):
-        if isinstance(message, Beat) and receiver == 0 and run.now > 8:
+        if isinstance(message, FusionHeartbeat) and receiver == 0 and run.now > 8:
             asking = encode(message._replace(recalibrate=7))
             run.network.nodes[0].receive(FUSION, asking, run.now)
             return []

@@ -4,7 +4,15 @@ import pytest
 
 from sensemble.node.states import State
 from sensemble.protocol.codec import encode, pack_values, unpack_values
-from sensemble.protocol.messages import FUSION, NEVER, Beat, Epoch, Gossip, Grant, Hello
+from sensemble.protocol.messages import (
+    FUSION,
+    NEVER,
+    Epoch,
+    FusionHeartbeat,
+    Gossip,
+    Grant,
+    NeighbourHeartbeat,
+)
 from tests.support.live import Live
 from tests.support.network import Paced, drawn
 
@@ -34,12 +42,12 @@ def test_one_bad_total_costs_an_epoch_and_not_the_run():
 @pytest.mark.parametrize(
     ("kind", "change"),
     [
-        (Hello, {"epoch": Epoch(NEVER, 0)}),
+        (NeighbourHeartbeat, {"epoch": Epoch(NEVER, 0)}),
         (Gossip, {"number": NEVER}),
-        (Beat, {"origin": 1e308}),
-        (Beat, {"origin": -1e49}),
-        (Beat, {"decided": NEVER}),
-        (Beat, {"present": NEVER}),
+        (FusionHeartbeat, {"origin": 1e308}),
+        (FusionHeartbeat, {"origin": -1e49}),
+        (FusionHeartbeat, {"decided": NEVER}),
+        (FusionHeartbeat, {"present": NEVER}),
         (Grant, {"first": NEVER, "serial": NEVER}),
     ],
 )
@@ -53,9 +61,9 @@ def test_a_number_that_would_overflow_is_refused(kind, change):
     run = Live(2, wire=wire, sensor={"calibrate_seconds": 1.0}).start_all()
     run.run_for(2)
     node, message = run.network.nodes[0], latest[0, kind]._replace(**change)
-    if hasattr(message, "pulse"):
-        message = message._replace(pulse=message.pulse._replace(serial=message.pulse.serial + 1))
-    sender = 1 if kind in (Hello, Gossip) else FUSION
+    if hasattr(message, "proof"):
+        message = message._replace(proof=message.proof._replace(serial=message.proof.serial + 1))
+    sender = 1 if kind in (NeighbourHeartbeat, Gossip) else FUSION
     assert node.receive(sender, encode(message), run.now).reason == "malformed"
     assert node.state is State.SETTLED
 

@@ -11,7 +11,7 @@ from sensemble import build_scenario, load_scenario
 from sensemble.errors import RunError
 from sensemble.node.solvers import flood
 from sensemble.protocol.codec import encode
-from sensemble.protocol.messages import FUSION, Announcement, Gossip, Hello
+from sensemble.protocol.messages import FUSION, Announcement, Gossip, NeighbourHeartbeat
 from tests.support.network import Paced, drawn, powers, simulate
 from tests.support.oracle import general_optimum, summary_rate
 
@@ -135,7 +135,7 @@ def test_gossip_goes_only_to_neighbours_and_carries_no_parameter():
     simulate(scenario, 64, wire=lambda *route: sent.append(route) or [0])
     between_nodes = [route for route in sent if FUSION not in route[:2]]
     assert {tuple(sorted(route[:2])) for route in between_nodes} == set(scenario.links)
-    assert {type(route[2]) for route in between_nodes} == {Hello, Gossip}
+    assert {type(route[2]) for route in between_nodes} == {NeighbourHeartbeat, Gossip}
     secrets = [
         struct.pack(order, value)
         for s in scenario.sensors

@@ -20,8 +20,8 @@ from sensemble.protocol.messages import (
     Epoch,
     Gossip,
     Grant,
-    Hello,
-    Pulse,
+    LinkProof,
+    NeighbourHeartbeat,
     Report,
 )
 from tests.support.network import drawn, simulate
@@ -32,7 +32,7 @@ epochs = st.builds(Epoch, counts, counts)
 vectors = st.lists(st.floats(allow_nan=False, allow_infinity=False)).map(pack_values)
 allocations = st.builds(AllocationId, epochs, st.integers(0, 1_999), counts)
 messages = st.one_of(
-    st.builds(Hello, st.builds(Pulse, counts, counts, counts), epochs, counts),
+    st.builds(NeighbourHeartbeat, st.builds(LinkProof, counts, counts, counts), epochs, counts),
     st.builds(Gossip, counts, counts, counts, counts, vectors),
     st.builds(Grant, counts, counts, allocations, st.floats(-100, 100), counts, lengths),
     st.builds(Report, counts, counts, counts, lengths, st.none() | st.binary(), counts),

@@ -12,7 +12,7 @@ import zmq
 from sensemble.protocol.codec import encode
 from sensemble.protocol.liveness import Liveness
 from sensemble.protocol.machine import Machine
-from sensemble.protocol.messages import Failure, Pulse
+from sensemble.protocol.messages import Failure, LinkProof
 from sensemble.protocol.transport.dialer import ONE_WAY, OUR_KEY_REFUSED, Dialer
 from sensemble.protocol.transport.driver import Driver
 from sensemble.protocol.transport.endpoint import Endpoint, Peer, new_keys
@@ -30,7 +30,7 @@ class Watcher(Machine):
 
     def handle(self, sender, message, now):
         if not self.heard:
-            self.liveness.hear(sender, Pulse(7, 1, heard=5), now)
+            self.liveness.hear(sender, LinkProof(7, 1, heard=5), now)
             self.heard, self._stop_at = True, now + 3 * TIMEOUT
 
     def advance(self, now):
