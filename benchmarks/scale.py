@@ -47,13 +47,13 @@ def _pss(pid: int) -> float:
 
 
 def many_processes() -> Iterator[Row]:
-    for nodes, links in ((250, "random-geometric"), (500, "grid")):
-        with scenario_file(network(nodes, links, solver="consensus")) as path:
+    for nodes, links, solver in ((250, "random-geometric", "search"), (500, "grid", "consensus")):
+        with scenario_file(network(nodes, links, solver=solver)) as path:
             seconds, summary = summary_of("run", path, "--windows", 200_000)
         lost = sum("lost" in text for text in summary["warnings"])
         epoch, rounds = summary["allocation"]["epoch"], summary["allocation"]["rounds"]
         measured = f"{seconds:.1f} s; {lost} lost; {epoch} epoch; {rounds} rounds"
-        yield f"{nodes} processes, {links}, 200,000 windows", measured, "none lost"
+        yield f"{nodes} processes, {links}, `{solver}`, 200,000 windows", measured, "none lost"
 
 
 def large_simulation() -> Iterator[Row]:
