@@ -9,9 +9,9 @@ from itertools import islice
 from typing import Any, BinaryIO
 
 from sensemble.node.readers.options import assumed_zone
-from sensemble.node.readers.wav_header import WEEK, WavHeader, pieces
+from sensemble.node.readers.wav_header import WavHeader, pieces
 from sensemble.recording import Recording, utc
-from sensemble.tables.dates import DAY, Stamp, has_clock, read_date
+from sensemble.tables.dates import DAY, WEEK, Stamp, has_clock, read_date
 from sensemble.tables.text import Warn
 
 _MOST_CHUNKS, _MOST_BYTES = 64, 1 << 20  # looked at, and read of each

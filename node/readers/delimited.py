@@ -13,7 +13,7 @@ import numpy as np
 
 from sensemble.errors import InputError
 from sensemble.laws import Floats
-from sensemble.node.readers.labels import Preamble, names_time, read_preamble
+from sensemble.node.readers.labels import Preamble, date_parts, names_time, read_preamble
 from sensemble.node.readers.options import (
     assumed_zone,
     find_channel,
@@ -41,7 +41,8 @@ _SPARE = re.compile(r"|comments?|notes?|x value|start|increment|t0 .*|t ?inc .*"
 
 
 def is_header(fields: Sequence[str]) -> bool:
-    return any(names_time(field) or words(field) == ["value"] for field in fields)
+    named = any(names_time(field) or words(field) == ["value"] for field in fields)
+    return named or bool(date_parts(fields))
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class _Parser:
             )
             return np.array([*chain.from_iterable(map(time.read, texts))], float).reshape(-1, 3)
         if time:
-            stamps[:, 0], stamps[:, 1] = columns[0] * time.unit + time.epoch, np.nan
+            stamps[:, 0], stamps[:, 1] = time.seconds(columns), np.nan
         return stamps
 
     def _careful(self, batch: Lines, later: Iterator[Lines]) -> Floats:
@@ -172,7 +173,7 @@ class _Parser:
         if time is None:
             return Stamp(0.0)
         if time.read is None:
-            return Stamp(table.number(row, time.columns[0]) * time.unit + time.epoch)
+            return Stamp(time.seconds([table.number(row, column) for column in time.columns]))
         if is_missing(text := time.text(row)):
             return Stamp(math.nan)
         try:

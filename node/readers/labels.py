@@ -15,12 +15,12 @@ _SPELLINGS = {
     1e-12: "ps psec picosecond",
     1e-9: "ns nsec nano nanosec nanosecond",
     1e-6: "us μs usec μsec micro microsec microsecond mikrosekunden мкс 微秒",
-    1e-3: "ms msec msek milli millisec millisecond millisekunden milliseconde мс 毫秒",
+    1e-3: "ms msec msek itow milli millisec millisecond millisekunden milliseconde мс 毫秒",
     1e-2: "cs centisecond",
     1.0: "s sec sek second seconde seconden secondi sekunde sekunden seg segundo с сек 秒",
     60.0: "min mn minute minuten minuti minuto мин 分 分钟",
     3600.0: "h hr hour std stunde stunden heure hora ore ч 小时",
-    86_400.0: "d day tag tage jour dia día mjd jd 天",
+    86_400.0: "d day tag tage jour dia día doy mjd jd 天",
     604_800.0: "wk week",
 }
 _UNITS = {
@@ -31,7 +31,7 @@ _UNITS = {
 }
 _TIME = {"time", "times", "timestamp", "datetime", "date", "epoch", "unix", "elapsed", "utc"}
 _TIME |= {"zeit", "temps", "tiempo", "tempo", "tijd", "seconds", "millis", "micros", "mjd"}
-_TIME |= {"gpst", "filetime"}
+_TIME |= {"gpst", "filetime", "gpstime"}
 # Words that may follow "time", or stand in brackets, and are no unit.
 _NO_UNIT = _TIME | {
     *("stamp", "stamps", "rel", "relative", "abs", "absolute", "local", "gmt", "posix", "offset"),
@@ -40,14 +40,17 @@ _NO_UNIT = _TIME | {
     *("t", "x", "y", "z", "a", "b", "c", "raw", "corrected", "total", "passed", "plot", "series"),
     *("point", "points", "delta", "sim", "real", "wall", "clock", "run", "measured"),
 }
+_OF_WEEK = re.compile(r"((gps ?)?(i?tow|sow)|gps ?sec(ond)?s?)( m?s| sec)?")
 _BRACKETED = re.compile(r"[\[({<]+([^\])}>]*)")
 _MULTIPLE = re.compile(r"[x×*]? ?(?:(1)/)?(\d+(?:\.\d+)?(?:e-?\d\d?)?) ?[x×*]? ?([^\W\d]+)\.?")
-_HOUR_MINUTE, _SECOND = "(hours?|hr|hh) (minutes?|min|mn|mm)", "(seconds?|sec|ss)"
-_PARTS = re.compile(
-    r"(?<!\S)((?P<day>(year|yr|yy|yyyy) "
-    r"((month|mon?|mm) (day|dy|dd)|(?P<ordinal>doy|day|day_of_year|[jy]day|julian_day))) "
-    rf"(time|({_HOUR_MINUTE}|hhmm|hour_minute)( {_SECOND})?)|{_HOUR_MINUTE} {_SECOND})(?!\S)"
-)
+# A letter for each column of a time that is spread over several.
+_PART_NAMES = {
+    "Y": "year yr yy yyyy", "m": "month mon mo mm", "d": "day dy dd", "D": "date",
+    "j": "doy day_of_year jday yday julian_day", "T": "time", "h": "hhmm hour_minute",
+    "H": "hour hours hr hh", "M": "minute minutes min mn", "S": "second seconds sec ss",
+}  # fmt: skip
+_PART = {name: letter for letter, names in _PART_NAMES.items() for name in names.split()}
+_PARTS = re.compile(r"(?P<day>Ymd|dmY|mdY|Y[jd]|D(?=H))(T|hS?|H([Mm]S?)?)|H[Mm]S")
 _TIME_UNIT = re.compile(
     r"(?im)(?:^\W*time(?:stamp)?[ _]?units?\W+|\btime(?:stamp)?[ _]?units? ?[:=] ?)([^\n,;\t\"]+)"
     rf"|\btime(?:stamp)?s? (?:is |are )?in ({'|'.join(u for u in _UNITS if len(u) > 1)})\b"
@@ -75,7 +78,7 @@ _MJD_EPOCH = Stamp(-40_587 * DAY, 0)
 
 
 def is_time_name(label: str) -> bool:
-    return not _TIME.isdisjoint(words(label))
+    return not _TIME.isdisjoint(parts := words(label)) or bool(_OF_WEEK.fullmatch(" ".join(parts)))
 
 
 def names_time(label: str) -> bool:
@@ -86,14 +89,15 @@ def names_time(label: str) -> bool:
     return is_t or short or is_time_name(label)
 
 
-def date_parts(header: Sequence[str]) -> tuple[tuple[int, ...], int]:
-    """The columns of a time spread over year, day, hour and so on, and how many hold the date."""
-    text = " ".join("_".join(words(name)).removesuffix("_rtm") or "_" for name in header)
-    found = _PARTS.search(text)
-    if not found or (found["ordinal"] == "day" and "month" in text):
-        return (), 0
-    first, last = (text.count(" ", 0, end) for end in found.span())
-    return tuple(range(first, last + 1)), len((found["day"] or "").split())
+def date_parts(header: Sequence[str]) -> dict[int, str]:
+    """The columns of a time spread over year, day, hour and so on, each with its letter."""
+    letters = "".join(_PART.get("_".join(words(name)).removesuffix("_rtm"), "_") for name in header)
+    found = _PARTS.search(letters)
+    if not found or (found["day"] == "Yd" and "month" in words(" ".join(header))):
+        return {}
+    first, days = found.start(), len(found["day"] or "")
+    day = sorted(range(first, first + days), key=lambda column: "YmdjD".index(letters[column]))
+    return {column: letters[column] for column in [*day, *range(first + days, found.end())]}
 
 
 def stated_zone(label: str) -> tzinfo | None:
@@ -115,6 +119,7 @@ def _tidy(label: str) -> str:
         r"(?i)(milli|micro|nano)[- ](?=sec)", r"\1", unicodedata.normalize("NFKC", label)
     )
     label = re.sub(r"(?i)\btime(?=(ms|us|ns|secs?|mins?|hrs?|hours)\b)", "time ", label)
+    label = re.sub(r"(?<![\w(\[.])\d*\.\d+ ?[a-zμ]+(?=\W*$)", r"(\g<0>)", label)  # "t, 0.1 s"
     return re.sub(r"(?i)of[ _](the[ _])?(day|week)|since[ _]\d[^\])]*", "", label)
 
 
@@ -187,7 +192,7 @@ def read_preamble(table: TextTable) -> Preamble:
     interval = _setting(table, text, _INTERVAL, _UNITS | {"": 1.0})
     rate = float(f"{1 / interval:.12g}") if interval else _setting(table, text, _RATE, _HERTZ)
     first_time = _setting(table, text, "X0|t0|XOrg", _UNITS | {"": 1.0}) or 0.0
-    zones = [line for line in lines if re.search("(?i)time[ _]?zone", line)]
+    zones = [line for line in lines if re.search("(?i)time[ _]?zone|times(tamps)? (are|in) ", line)]
     zone_line = max(zones, key=lambda line: stated_zone(line) is not None, default="")
     unit = (found[1] or found[2]).strip() if (found := _TIME_UNIT.search(text)) else ""
     start = None

@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
+from operator import mul
+from typing import Any
 
 from sensemble.errors import InputError
-from sensemble.node.readers.labels import (
-    Preamble,
-    stated_zone,
-)
+from sensemble.node.readers.labels import Preamble, stated_zone
 from sensemble.node.readers.options import assumed_zone
 from sensemble.recording import Recording
 from sensemble.tables.dates import Stamp
@@ -26,8 +25,8 @@ class TimeColumn:
     columns: tuple[int, ...]
     meaning: str  # for the user
     absolute: bool = False
-    read: Callable[[str], Stamp] | None = None  # None for a number, times `unit`, plus `epoch`
-    unit: float = 1.0
+    read: Callable[[str], Stamp] | None = None  # None for numbers, times `units`, plus `epoch`
+    units: tuple[float, ...] = (1.0,)  # the seconds in each column's unit
     epoch: float = 0.0
     zone: tzinfo = UTC  # of the times that state none
     cycle: float = 0.0  # the seconds after which a clock without a date starts again
@@ -35,6 +34,10 @@ class TimeColumn:
 
     def text(self, row: Row) -> str:
         return " ".join(map(row.field, self.columns))
+
+    def seconds(self, numbers: Iterable[Any]) -> Any:
+        """From a number, or an array of them, for each column."""
+        return sum(map(mul, numbers, self.units), self.epoch)
 
 
 def label_of(table: TextTable, columns: Sequence[int]) -> str:

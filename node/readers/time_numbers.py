@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from statistics import median_low
@@ -11,16 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sensemble.errors import InputError
-from sensemble.node.readers.labels import (
-    Preamble,
-    stated_epoch,
-    stated_unit,
-    unknown_unit,
-)
+from sensemble.node.readers.labels import Preamble, stated_epoch, stated_unit, unknown_unit
 from sensemble.node.readers.time_column import TimeColumn, label_of, numbers_in, zone_of
 from sensemble.recording import Recording, utc
 from sensemble.tables import dates
-from sensemble.tables.dates import DAY
+from sensemble.tables.dates import DAY, WEEK
 from sensemble.tables.fields import Lines, words
 from sensemble.tables.table import TextTable
 from sensemble.tables.text import Warn
@@ -34,6 +29,10 @@ _USUAL_PERIODS = (*_USUAL_SECONDS, 60, 120, 300, 600, 900, 1200, 1800, 3600)
 _SLOW_PERIODS = (*_USUAL_PERIODS, 90, 180, 240, 360, 7200, 10_800, 14_400, 21_600, 43_200, DAY)
 # Usual in milliseconds or microseconds, and no logger's period in seconds.
 _FINE_STEPS = [first * 10**zeros for first in (10, 20, 25, 40, 50, 80) for zeros in (2, 3, 4, 5)]
+_CALENDARS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%y%m%d%H%M%S"}  # by their digits
+_CYCLES = {r"of (the )?day|since midnight": DAY, r"of (the )?week|\b(i?tow|sow)\b": WEEK}
+_GPS_WEEKS = range(1024, 4096)  # From 1999 on. A smaller number may have rolled over.
+_FRACTION = re.compile(r"(.* )?(ns|us|(n|u|nano|micro) ?sec(ond)?s?)")
 
 
 class _Clock(NamedTuple):
@@ -57,11 +56,43 @@ _CLOCKS = {
 def numeric_time(
     table: TextTable, column: int, preamble: Preamble, recording: Recording, warn: Warn
 ) -> TimeColumn:
+    """With a GPS week beside the column, or the nanoseconds that follow its whole seconds."""
+    names = [" ".join(words(name)) for name in table.header] or [""] * table.width
+    # RTKLIB has one name for the week and the seconds.
+    column += names[column : column + 2] == ["gpst"] * 2
+    time = _one_number(table, column, preamble, recording, warn)
+    if (after := column + 1) < table.width and _FRACTION.fullmatch(names[after]):
+        unit, parts = stated_unit(names[after]) or 1, numbers_in(table, after, table.sample)
+        whole = time.units == (1,) and all(map(str.isdigit, table.first_fields(column)))
+        if whole and 0.01 < unit * max(parts, default=0) < 1:
+            time = replace(time, columns=(column, after), units=(1, unit))
+    if time.absolute:
+        return time
+    # A time since the receiver started may stand beside the week too.
+    of_week = re.search(r"gps|tow|sow|week|^sec", names[column])
+    for week, name in enumerate(names if of_week else ()):
+        is_week = week != column and re.fullmatch(r"(gps|gnss)? ?(week|wnc?)( n\w+)?|gpst", name)
+        if is_week and median_low(numbers_in(table, week, table.sample) or [0]) in _GPS_WEEKS:
+            columns, units = (*time.columns, week), (*time.units, WEEK)
+            meaning, zone = f"{time.meaning}, and the GPS week", dates.find_zone("GPST") or UTC
+            return TimeColumn(columns, meaning, True, None, units, _CLOCKS["GPS"].epoch, zone)
+    cycles = (cycle for said, cycle in _CYCLES.items() if re.search(said, names[column]))
+    return replace(time, cycle=next(cycles, time.cycle))
+
+
+def _one_number(
+    table: TextTable, column: int, preamble: Preamble, recording: Recording, warn: Warn
+) -> TimeColumn:
     label, key = label_of(table, [column]), recording.time_unit
     rate = recording.sample_rate or preamble.rate
     if preamble.time_unit and stated_unit(label, rate) is None:
         label += f" ({preamble.time_unit})"
     unit = stated_unit(f"({key})" if key else label, rate)
+    if not key and not unit and (pattern := _calendar(set(table.first_fields(column)))):
+        raise InputError(
+            f"{table.path}: times such as {table.first_fields(column)[0]} may be dates; "
+            f'set time_format = "{pattern}", or `time_unit` if they are counts'
+        )
     values = numbers_in(table, column, table.sample) or [0.0]
     usual = _usual(table, column, values)
     if not stated_epoch(key or "") and not stated_epoch(label):
@@ -76,7 +107,7 @@ def numeric_time(
             f"that gives a likely date ({', '.join(_CLOCKS)})"
         )
     stated = f"in units of {unit:g} s" if unit else "taken as seconds"
-    time = TimeColumn((column,), stated, unit=unit or 1.0)
+    time = TimeColumn((column,), stated, units=(unit or 1.0,))
     if epoch := stated_epoch(key or "") or stated_epoch(label):
         zone = UTC if epoch.offset is not None else dates.find_zone(recording.time_zone)
         return replace(time, absolute=True, epoch=epoch.unix(zone))
@@ -85,9 +116,9 @@ def numeric_time(
             unit == DAY or (unit is None and _counts_days(table, column, values))
         ):
             zone = zone_of(table, label, preamble, recording, warn)
-            return TimeColumn((column,), "in day numbers", True, None, DAY, day_0, zone)
+            return TimeColumn((column,), "in day numbers", True, None, (DAY,), day_0, zone)
     if unit is None and 0 <= usual < 1 and _is_among(_step(values) * DAY, _USUAL_SECONDS, 1e-3):
-        return TimeColumn((column,), "in fractions of a day", unit=DAY, cycle=DAY)
+        return TimeColumn((column,), "in fractions of a day", units=(DAY,), cycle=DAY)
     if unit is None and (unknown := unknown_unit(label)):
         raise InputError(
             f"{table.path}: the time column's unit, {unknown!r}, is not understood; "
@@ -140,7 +171,17 @@ def _count_since_epoch(
             '"s since 2000-01-01"'
         )
     meaning, zone = f"{name} time in units of {each:g} s", dates.find_zone(clock.zone)
-    return TimeColumn((column,), meaning, True, None, each, clock.epoch, zone or UTC)
+    return TimeColumn((column,), meaning, True, None, (each,), clock.epoch, zone or UTC)
+
+
+def _calendar(fields: set[str]) -> str | None:
+    """The pattern of dates that the numbers follow, for longer than a count could by chance."""
+    digits = {len(field) for field in fields}
+    if len(fields) > 60 and len(digits) == 1 and (pattern := _CALENDARS.get(digits.pop())):
+        with suppress(ValueError):
+            steps = np.diff(sorted(datetime.strptime(field, pattern) for field in fields))
+            return pattern if steps.max() == steps.min() else None
+    return None
 
 
 def _usual(table: TextTable, column: int, first: list[float]) -> float:

@@ -35,10 +35,6 @@ def find_time(
 ) -> TimeColumn | None:
     filled = [c for c in range(preamble.first_column, table.width) if table.first_fields(c)]
     chosen = _chosen(table, recording.time_column)
-    parts, days = date_parts(table.header)
-    if chosen is None and parts:
-        hhmm = "".join(words(table.header[parts[days]])).startswith(("hhmm", "hourminute"))
-        return written_time(table, parts, preamble, recording, warn, partial(_joined, days, hhmm))
     named = [c for c in filled if table.header and names_time(table.header[c])]
     # Beside "time", a "T" is a temperature, and a constant "exposure time" is a setting.
     named = [c for c in named if is_time_name(table.header[c]) or rise(table, c)]
@@ -47,6 +43,12 @@ def find_time(
     )
     candidates = [chosen] if chosen is not None else named or filled[:1]
     columns = _written_columns(table, filled, candidates, chosen)
+    if chosen is None and (parts := _parts(table, columns, named)):
+        tidy = partial(_joined, "".join(parts.values()))
+        return written_time(table, tuple(parts), preamble, recording, warn, tidy)
+    keyed = chosen is not None or recording.time_format or recording.time_zone
+    if columns and not keyed and (unix := _unix_beside(table, columns, named, preamble)):
+        return unix
     if columns and (chosen is not None or not _is_outrun(table, columns, named)):
         return written_time(table, columns, preamble, recording, warn)
     if not candidates or preamble.counts_rows:
@@ -60,7 +62,7 @@ def find_time(
         if rate := recording.sample_rate or preamble.rate:
             with suppress(InputError):  # Then it is a channel, such as a distance.
                 time = numeric_time(table, column, preamble, recording, warn)
-                if 0.9 < span * time.unit * rate / (len(table.sample) - 1) < 1.5:
+                if 0.9 < span * time.units[0] * rate / (len(table.sample) - 1) < 1.5:
                     return time
             return None
         certain = stated_unit(label_of(table, [column])) is not None
@@ -68,8 +70,8 @@ def find_time(
     counts = all(map(str.isdigit, table.first_fields(column)))
     if counts and not (certain or time.absolute or recording.time_unit):
         warn(
-            f"{table.path}: the first column is taken as the time, in units of {time.unit:g} s; "
-            "if it is not, set `time_unit`, `time_column` or `sample_rate`"
+            f"{table.path}: the first column is taken as the time, in units of "
+            f"{time.units[0]:g} s; if it is not, set `time_unit`, `time_column` or `sample_rate`"
         )
     return time
 
@@ -125,6 +127,33 @@ def _written_columns(
     return tuple(columns)
 
 
+def _parts(table: TextTable, written: tuple[int, ...], named: list[int]) -> dict[int, str]:
+    """Beside a whole time, columns such as the hour were only worked out from it."""
+    parts, text = date_parts(table.header), TimeColumn(written, "").text(table.sample[0])
+    coarse = [*parts.values()][-1:] == ["H"] and not set(named) <= set(parts)
+    return {} if coarse or (dates.has_date(text) and dates.has_clock(text)) else parts
+
+
+def _unix_beside(
+    table: TextTable, written: tuple[int, ...], named: list[int], preamble: Preamble
+) -> TimeColumn | None:
+    """Unix time needs no guess at the zone, so it outranks a written time that is no finer."""
+    texts = {TimeColumn(written, "").text(row) for row in table.sample}
+    if any(map(stated_zone, (label_of(table, written), preamble.zone_line))) or any(
+        re.search(r"\dZ|:\S+ ?([-+]\d|[A-Z]+T|UTC)", text) for text in texts
+    ):
+        return None
+    for column in named:
+        doubts: list[str] = []
+        if column not in written and rise(table, column):
+            with suppress(InputError):
+                time = numeric_time(table, column, preamble, Recording(""), doubts.append)
+                finer = len({time.text(row) for row in table.sample}) >= len(texts)
+                if finer and time.meaning.startswith("Unix") and not doubts:
+                    return time
+    return None
+
+
 def _is_outrun(table: TextTable, columns: tuple[int, ...], named: list[int]) -> bool:
     """Whether a written time stands still, as a date of calibration does, while a number runs."""
     texts = {TimeColumn(columns, "").text(row) for row in table.sample}
@@ -150,12 +179,14 @@ def _is_compact_clock(table: TextTable, column: int) -> bool:
     return bool(as_clock.max() < 3 * max(np.median(as_clock), 1) < as_number.max())
 
 
-def _joined(days: int, hhmm: bool, text: str) -> str:
-    """A time from `days` fields of the date, and then those of the clock."""
-    parts = text.split()
-    day, clock = parts[:days], parts[days:]
+def _joined(letters: str, text: str) -> str:
+    """A time from fields with these letters of `date_parts`."""
+    days = len(letters) - len(letters.lstrip("YmdjD"))
+    fields = text.rsplit(None, len(letters) - 1) if "D" in letters else text.split()
+    day, clock = fields[:days], fields[days:]
     if len(day) == 2:  # the day of the year
         day[1] = day[1].zfill(3)
-    if hhmm and clock and clock[0].isdigit():
+    if "h" in letters and clock and clock[0].isdigit():
         clock[:1] = clock[0].zfill(4)[:-2], clock[0].zfill(4)[-2:]
+    clock += ["00"] * (letters[-1] == "H" and ":" not in text)
     return f"{'-'.join(day)} {':'.join(clock)}".strip()

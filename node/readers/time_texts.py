@@ -9,11 +9,7 @@ from itertools import pairwise
 from statistics import median_low
 
 from sensemble.errors import InputError
-from sensemble.node.readers.labels import (
-    Preamble,
-    stated_order,
-    stated_unit,
-)
+from sensemble.node.readers.labels import Preamble, stated_order, stated_unit
 from sensemble.node.readers.names import named_day
 from sensemble.node.readers.time_column import TimeColumn, label_of, zone_of
 from sensemble.recording import Recording

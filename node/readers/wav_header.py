@@ -16,6 +16,7 @@ import numpy as np
 
 from sensemble.errors import InputError
 from sensemble.node.readers.packed import BLOCK_BYTES, Extent, Packing
+from sensemble.tables.dates import WEEK
 from sensemble.tables.text import open_binary
 
 WAV_MARKS = (b"RIFF", b"RIFX", b"RF64", b"BW64")
@@ -26,7 +27,6 @@ _TAG = re.compile(rb"\0?([A-Za-z_][ -~]{3})(....)", re.DOTALL)
 # AudioMoth's mark for a silence: 32 samples of ±1, the bits of its length, then zeros.
 _SILENCE = re.compile(rb"(?:\x01\0|\xff\xff){32}\0{448}")
 _SILENCE_BYTES = 512
-WEEK = 604_800
 
 
 @dataclass(frozen=True)

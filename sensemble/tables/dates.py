@@ -13,7 +13,7 @@ from sensemble.errors import InputError
 
 Order = Literal["ymd", "dmy", "mdy"]
 
-DAY = 86_400
+DAY, WEEK = 86_400, 604_800
 _EPOCH = datetime(1970, 1, 1)
 # English, then German, French, Spanish, Italian, Portuguese and Dutch where they differ.
 _MONTHS = (
@@ -36,8 +36,8 @@ _OFFSET = (
 )
 _ZONE = re.compile(
     rf"(?<![A-Za-z])(?:(?:(?i:UTC|GMT) ?|(?<![^\s(\[])){_OFFSET}|(?i:UTC|GMT)"
-    rf"|(?P<region>[A-Z][a-z]+/[A-Z][\w/-]+)|(?P<short>{'|'.join([*_HOURS_EAST, *_ATOMIC])}))"
-    r"(?![A-Za-z])"
+    r"|(?P<region>(?:US|[A-Z][a-z]+)/[A-Z][\w/+-]+)"
+    rf"|(?P<short>{'|'.join([*_HOURS_EAST, *_ATOMIC])}))(?![A-Za-z])"
 )
 _CLOCK = re.compile(
     r"(?<!\d)(\d{1,3}):(\d\d?)(?::(\d\d?))?(?:[.,:](\d+))?(?:\s*([ap])\.?\s?m\b\.?)?", re.IGNORECASE

@@ -37,9 +37,11 @@ _BATCH_CHARACTERS = 1 << 22
 _UNIT = re.compile(
     r"|-|%|[\[(].*[\])]|[mµμunkc]?(s|sec|V|m|g|Pa|Hz)|m/s.?|°.|counts?|seconds|dBm?|mins?|hrs?"
 )
-# How the row of names and the next begin for LabVIEW, Campbell's TOA5 and oscilloscopes.
+# How the row of names and the next begin for LabVIEW, Campbell's TOA5, oscilloscopes,
+# Graphtec's loggers and the USGS.
 _KNOWN_NAMES = re.compile(
     r"X_Value\n.*|(TIME|TM)STAMP\nTS|RECORD\nRN|(X|x-axis|Source)\n(Sequence|[Ss]econd)"
+    r"|Number\nNO\.|agency_cd\n\d+s"
 )
 
 
@@ -129,9 +131,13 @@ def open_table(
         raise InputError(f"{path}: there are no rows of data below the header")
     preamble = {number: line for number, line in head if number < data[0].line}
     if names is None:
-        header = _commented_header(preamble.get(data[0].line - 1, ""), separator, width, is_header)
+        above = preamble.get(data[0].line - 1, "")
+        if above.startswith("#yr "):  # A buoy's units, below its names.
+            above = preamble.get(data[0].line - 2, "")
+        header = _loose_header(above, data[0], separator, width, is_header)
     else:
         header = rows[names].fields
+        header = header[header[0] == ";Headers" :]  # Gulf Coast's loggers label the row.
     units = rows[names + 1].fields if names is not None and names + 1 < first else []
     width = max(width, len(header)) if header else max(len(row.fields) for row in data)
     mark = decimal or _decimal(path, data, separator)
@@ -243,10 +249,15 @@ def _row_of_names(above: list[Row], width: int, is_header: IsHeader) -> int | No
     return (named or worded or full)[-1] if full else None
 
 
-def _commented_header(line: str, separator: str, width: int, is_header: IsHeader) -> list[str]:
-    """NumPy and gnuplot put the header in a comment."""
-    fields = split(line.lstrip("#%/ "), separator) if is_comment(line) else []
-    return fields if len(fields) == width and is_header(fields) else []
+def _loose_header(
+    line: str, first: Row, separator: str, width: int, is_header: IsHeader
+) -> list[str]:
+    """Names in a comment, as NumPy and gnuplot write them, or with one for a time of two words."""
+    names = split(line.lstrip("#%/ "), separator)
+    two_words = is_time(" ".join(first.fields[:2])) or names[:1] == ["GPST"]
+    if separator == SPACES and two_words and len(names) == width - 1:
+        names = names[:1] + names
+    return names if len(names) == width and is_header(names) else []
 
 
 def _decimal(path: Path, data: Sequence[Row], separator: str) -> Decimal:

@@ -70,6 +70,29 @@ def test_toa5_has_names_above_units_and_a_counter_that_is_no_channel(export, cha
     assert_array_equal(got.samples, VALUES)
 
 
+@pytest.mark.parametrize(
+    ("head", "row", "after"),
+    [
+        ("timestamp Geo\n", "2024-03-13 12:{i:02}:00 {x}", 0),
+        ("% program : RTKLIB\n%  GPST    Geo\n", "2024/03/13 12:{i:02}:00.000  {x}", -18),
+        ("%  GPST    Geo\n", lambda i, t, x: f"2305 {302_400 + 60 * i}.000  {x}", -18),
+        ("#YY MM DD hh mm Geo\n#yr mo dy hr mn m\n", "2024 03 13 12 {i:02} {x}", 0),
+        (";Headers, time,Geo\n", lambda i, t, x: f"{NOON + 60 * i},{x}", 0),
+        (
+            "agency_cd\tdatetime\ttz_cd\tGeo\n5s\t20d\t6s\t14n\n",
+            "USGS\t2024-03-13 08:{i:02}\tEDT\t{x}",
+            0,
+        ),
+        ("Number,Date&Time,ms,Geo\nNO.,Time,ms,V\n", "{i},2024/03/13 12:{i:02}:00,0,{x}", 0),
+    ],
+    ids=["plain", "RTKLIB dates", "RTKLIB weeks", "NDBC", "Gulf Coast", "USGS", "Graphtec"],
+)
+def test_names_are_matched_to_their_columns(export, head, row, after):
+    got = export(head, row, channel="Geo")
+    assert (got.rate, got.start) == (1 / 60, NOON + after)
+    assert_array_equal(got.samples, VALUES)
+
+
 def test_hobo_rows_of_events_are_not_samples(export):
     head = '"Plot Title: 1"\n"#","Date Time, GMT+01:00","Temp, °C","Button Down","Stopped"\n'
 

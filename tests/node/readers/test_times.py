@@ -49,6 +49,8 @@ def assert_even(got, start, rate=1, count=90):
         ("Time (x10 ms),x", 0.01),
         ("Time [1/100 s],x", 0.01),
         ("Time of day (s),x", 1),
+        ("Time 0.1 s,x", 0.1),
+        ("DOY,x", 86_400),
         ("Time,x\nminutes,V", 60),
         ("Time,x\nhr,m/s²", 3600),
         ("Time,Channel A\n(ms),(mV)\n", 1e-3),
@@ -185,6 +187,8 @@ def test_a_clock_without_a_date_runs_on_past_its_turn(log, header, pattern, star
         ("time_utc,x", {}, 0),
         ("time [Europe/Berlin],x", {}, 1),
         ("# Time zone: UTC+2\ntime,x", {}, 2),
+        ("Timezone: Etc/GMT-1\ntime,x", {}, 1),
+        ("# All times are in US/Eastern\ntime,x", {}, -4),
         ("time,x", {"time_zone": "America/Denver"}, -6),
         ("time,x", {"time_zone": "-03:00"}, -3),
     ],
@@ -363,3 +367,66 @@ def test_an_ambiguous_zone_is_called_so(log):
 )
 def test_utc_outranks_local_time_and_a_day_of_the_year_is_a_date(log, header, pattern):
     assert_even(log(f"{header},x", spelt(pattern)), NOON)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("GPS Week,GPS TOW (s)", "{week},{tow}"),
+        ("GPS TOW (s),GPS Week", "{tow},{week}"),
+        ("GPSWeek,GPSSeconds", "{week},{tow}"),
+        ("iTOW,week", "{tow}000,{week}"),
+        ("Week,GPSTime", "{week}.000,{tow}.00"),
+    ],
+)
+def test_a_gps_week_and_its_seconds_are_one_time(log, header, row):
+    start = datetime(2024, 3, 16, 23, 59, tzinfo=UTC)  # 42 s before the end of week 2305
+    pairs = [divmod(2306 * 604_800 - 42 + i, 604_800) for i in ROWS]
+    assert_even(log(f"{header},x", [row.format(week=w, tow=t) for w, t in pairs]), start)
+
+
+def test_a_week_does_not_date_another_clock(log):
+    assert not log("TimeUS,gps_week,x", [f"{i}000,2305" for i in ROWS], channel="x").absolute
+
+
+@pytest.mark.parametrize(("name", "turn"), [("GPS TOW (s)", 604_800), ("Time of day (s)", 86_400)])
+def test_seconds_of_the_week_or_day_run_on_past_their_turn(log, name, turn):
+    got = log(f"{name},x", (ROWS - 10) % turn)
+    assert (got.start, got.warnings) == (turn - 10, "")
+    assert_array_equal(got.samples, ROWS)
+
+
+@pytest.mark.parametrize(("header", "parts"), [("sec,nanosec", 10**9), ("tv_sec,tv_usec", 10**6)])
+def test_whole_seconds_take_their_fraction_from_the_next_column(log, header, parts):
+    pairs = [divmod(1_710_331_200 * parts + (i + 7) * parts // 50, parts) for i in range(90)]
+    got = log(f"{header},x", [f"{whole},{part}" for whole, part in pairs])
+    assert_even(got, NOON + timedelta(seconds=0.14), 50)
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "step"),
+    [
+        ("year,month,day,hour", "%Y,%m,%d,%H", 3600),
+        ("day,month,year,hour,minute,second", "%d,%m,%Y,%H,%M,%S", 1),
+        ("date,hour", "%d %b %Y,%H", 3600),
+        ("date,hour,minute,second", "%F,%H,%M,%S", 1),
+        ("Date,Hour", "%F,%T", 1),
+        ("timestamp,hour,minute,second", "%F %T,%H,%M,%S", 1),
+        ("timestamp,year,month,day,hour", "%F %T,%Y,%m,%d,%H", 1),
+    ],
+)
+def test_a_date_in_parts_keeps_all_of_them(log, header, pattern, step):
+    assert_even(log(f"{header},x", spelt(pattern, step=step), channel="x"), NOON, 1 / step)
+
+
+@pytest.mark.parametrize(("pattern", "step"), [("%Y%m%d%H", 3600), ("%y%m%d%H%M%S", 1)])
+def test_a_date_of_bare_digits_is_not_a_count(log, pattern, step):
+    with pytest.raises(InputError, match=f'set time_format = "{pattern}"'):
+        log("time,x", spelt(pattern, step=step))
+    assert_even(log("time,x", spelt(pattern, step=step), time_format=pattern), NOON, 1 / step)
+
+
+def test_unix_time_outranks_a_local_time_beside_it(log):
+    local = spelt("%F %T", NOON + timedelta(hours=5))
+    got = log("local_time,timestamp,x", [f"{at},{1_710_331_200 + i}" for i, at in enumerate(local)])
+    assert_even(got, NOON)
