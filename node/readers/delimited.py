@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -13,9 +13,14 @@ import numpy as np
 
 from sensemble.errors import InputError
 from sensemble.laws import Floats
-from sensemble.node.readers.labels import Preamble, date_parts, names_time, read_preamble
+from sensemble.node.readers.labels import (
+    Preamble,
+    date_parts,
+    is_labview,
+    names_time,
+    read_preamble,
+)
 from sensemble.node.readers.options import (
-    assumed_zone,
     find_channel,
     listed,
     rate_source,
@@ -25,11 +30,11 @@ from sensemble.node.readers.options import (
 from sensemble.node.readers.packed import as_samples
 from sensemble.node.readers.stream import Chunk, Metadata, Stream
 from sensemble.node.readers.sweeps import is_sweep_log, open_sweeps
-from sensemble.node.readers.time_column import TimeColumn, rise
+from sensemble.node.readers.time_column import TimeColumn, rise, zone_of
 from sensemble.node.readers.time_search import find_time
 from sensemble.node.readers.timebase import TimedRows, WallClock, open_timed
 from sensemble.recording import Recording
-from sensemble.tables.dates import Stamp, is_time
+from sensemble.tables.dates import Stamp, is_time, read_date
 from sensemble.tables.fields import SPACES, Lines, is_missing, is_number, parse_number, words
 from sensemble.tables.table import Row, TextTable, open_table
 from sensemble.tables.text import Warn
@@ -38,6 +43,8 @@ _COUNTERS = {"", "index", "idx", "n", "no", "row", "unnamed 0", "sample", "sampl
 _COUNTERS |= {"sample index", "record", "scan"}
 # Columns that instruments name and leave empty.
 _SPARE = re.compile(r"|comments?|notes?|x value|start|increment|t0 .*|t ?inc .*")
+_FIRST_SECONDS = 60  # Times that begin later may count from something else than the stated start.
+_SEGMENT_SLACK = 0.02  # the seconds by which a computer may misdate a segment
 
 
 def is_header(fields: Sequence[str]) -> bool:
@@ -57,13 +64,14 @@ class _Parser:
         clock = WallClock(table.path, self.warn, time.zone, time.cycle) if time else None
         # A guess at the code page matters only to the names.
         doubtful = not "".join(table.header).isascii()
+        segment: dict[str, str] = {}
         with closing(table.batches(self.warn if doubtful else None)) as batches:
             for batch in batches:
-                records = self._plain(batch, "f8")
+                records = None if segment else self._plain(batch, "f8")
                 if records is None and time and "Logged" not in "".join(batch.texts):
                     records = self._plain(batch, "O")
                 if records is None:
-                    records = self._careful(batch, batches)
+                    records = self._careful(batch, batches, segment)
                 if not (timed := np.isfinite(records[:, 1])).all():
                     self.warn(f"{table.path}: rows without a time are left out")
                     records = records[timed]
@@ -125,13 +133,22 @@ class _Parser:
             stamps[:, 0], stamps[:, 1] = time.seconds(columns), np.nan
         return stamps
 
-    def _careful(self, batch: Lines, later: Iterator[Lines]) -> Floats:
-        table = self.table
+    def _careful(self, batch: Lines, later: Iterator[Lines], segment: dict[str, str]) -> Floats:
+        """`segment` gathers a header of LabVIEW's, which dates the next row if it has no time."""
+        table, labview = self.table, is_labview(self.table)
         rows = table.rows_in(batch)
         records, remarks = [], []
         for row in rows:
+            if labview and (row.field(0)[:1].isalpha() or row.field(0).startswith("***")):
+                segment |= {} if self.time else {row.field(0): row.field(1)}
+                continue
             try:
                 record = self._record(row)
+                if segment:
+                    with suppress(ValueError):
+                        stamp = read_date(f"{segment.get('Date')} {segment.get('Time')}")
+                        record = (row.line, *stamp, *record[4:])
+                    segment.clear()
             except InputError as error:
                 if row == table.sample[0]:
                     raise
@@ -150,7 +167,7 @@ class _Parser:
                 f"{table.path}, line {remarks[0]}: there is text in place of a time; "
                 f"{len(remarks):,} such rows are left out"
             )
-        if not self.time and records:
+        if not self.time and not labview and records:
             skipped = [number for number in batch.numbers if number <= records[-1][0]]
             if len(skipped) > len(records):
                 self.warn(
@@ -195,6 +212,7 @@ class _UntimedStream:
     start: float
     absolute: bool
     metadata: Metadata
+    wall: float  # the stated start, on the writer's clock; else 0
 
     @property
     def is_complex(self) -> bool:
@@ -204,9 +222,26 @@ class _UntimedStream:
         index = 0
         with closing(self.parser.rows()) as batches:
             for rows in batches:
+                done = 0
+                for row in np.flatnonzero(rows.times).tolist():
+                    if lost := self._lost(rows.times[row], index + row - done):
+                        if row > done:
+                            yield Chunk(index, as_samples(rows.values[done:row]))
+                        index, done = index + row - done + lost, row
                 if len(rows.values):
-                    yield Chunk(index, as_samples(rows.values))
-                index += len(rows.values)
+                    yield Chunk(index, as_samples(rows.values[done:]))
+                index += len(rows.values) - done
+
+    def _lost(self, wall: float, index: int) -> int:
+        """The samples between those so far and a segment with this date."""
+        late = wall - self.wall - index / self.sample_rate if self.wall not in (0, wall) else 0.0
+        slack = max(_SEGMENT_SLACK, 1 / self.sample_rate)
+        if late < -10 * slack:
+            self.parser.warn(
+                f"{self.parser.table.path}: segments are dated sooner than {self.sample_rate:.9g} "
+                "Hz allows, and are read end to end; set `sample_rate` if Delta_X is wrong"
+            )
+        return round(late * self.sample_rate) if late > slack else 0
 
     def close(self) -> None:
         """Each pass opens and closes the file itself."""
@@ -222,26 +257,43 @@ def open_delimited(recording: Recording, warn: Warn) -> Stream:
     channels = _channels(table, preamble, time)
     parser = _Parser(table, time, _pick(table, channels, recording, warn), warn)
     known = Metadata("CSV", channels=tuple(channels.values()))
-    start = None
-    if preamble.start and not (time and time.absolute):
-        start = preamble.start.unix(assumed_zone(recording, warn))
     if time is not None:
         source = f"the time column, {time.meaning}"
         known = replace(known, rate_from=source, start_from=time.start_from, cycle=time.cycle)
         stream = open_timed(recording, parser.rows, time.absolute, known, warn)
-        if start is None:
+        after = 0.0 if is_labview(table) else stream.start
+        if time.absolute or abs(after) > _FIRST_SECONDS:
+            return stream
+        if (start := _stated_start(table, preamble, recording, warn)) is None:
             return stream
         known = replace(stream.metadata, start_from="the header")
-        return replace(stream, start=start, absolute=True, metadata=known)
+        return replace(stream, start=start + after, absolute=True, metadata=known)
     # The key outranks a setting that may be the instrument's rather than the table's.
     rate = settle_rate(recording, None if recording.sample_rate else preamble.rate)
+    if is_labview(table) and not recording.sample_rate and 100 < rate < 1e4 and rate % 0.5 > 1e-6:
+        warn(f"{path}: Delta_X may be rounded; unless {rate:.6g} Hz is exact, set `sample_rate`")
+    start = _stated_start(table, preamble, recording, warn)
     start_from = "the header" if start is not None or preamble.first_time else ""
     known = replace(known, rate_from=rate_source(recording, "the header"), start_from=start_from)
-    first = preamble.first_time if start is None else start
-    untimed = _UntimedStream(parser, rate, first, start is not None, known)
+    first, wall = (preamble.first_time, 0.0) if start is None else (start, preamble.starts[0].wall)
+    untimed = _UntimedStream(parser, rate, first, start is not None, known, wall)
     with closing(parser.rows()) as batches:
         next(batches, None)  # This finds most faults of a file before the run starts.
     return untimed
+
+
+def _stated_start(
+    table: TextTable, preamble: Preamble, recording: Recording, warn: Warn
+) -> float | None:
+    warn = warn if recording.start is None else lambda text: None
+    if len(preamble.starts) > 1:
+        warn(f"{table.path}: the header's start may have the day or the month first; set `start`")
+    if len(preamble.starts) != 1:
+        return None
+    stamp = preamble.starts[0]
+    return stamp.unix(
+        zone_of(table, "", preamble, recording, warn) if stamp.offset is None else None
+    )
 
 
 def _channels(table: TextTable, preamble: Preamble, time: TimeColumn | None) -> dict[int, str]:
@@ -259,7 +311,8 @@ def _is_channel(table: TextTable, column: int) -> bool:
     if table.header:
         label = " ".join(words(table.header[column]))
         counts = label in _COUNTERS or names_time(label)
-        if (counts and rise(table, column)) or (not fields and _SPARE.fullmatch(label)):
+        spare = not fields and _SPARE.fullmatch(label)
+        if spare or table.header[column] == "X_Value" or (counts and rise(table, column)):
             return False
         if table.units and table.units[column] == "RN":  # Campbell's record number may wrap.
             return False

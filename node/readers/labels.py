@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import tzinfo
 
-from sensemble.tables.dates import DAY, Order, Stamp, read_date, zone_in
+from sensemble.tables.dates import DAY, Order, Stamp, has_clock, read_date, zone_in
 from sensemble.tables.fields import is_number, parse_number, split, words
 from sensemble.tables.table import TextTable
 
@@ -72,7 +72,8 @@ _ZONE_NAMES = {
 _US_ZONES = {name[0]: name for name in ("eastern", "central", "mountain", "pacific")}
 _NUMBER = r"[\s,;:=]+(?:CH\d:)?([-+]?\d[\d.,]*(?:e[-+]?\d+)?)[ \t]*([^\W\d]*)"
 _INTERVAL = r"Delta_X|tInc|XInc|X ?increment|Sampl(?:e|ing)[ _](?:Interval|Period)"
-_RATE = r"Sampl(?:e|ing)[ _]?(?:Rate|Frequency)"
+_RATE = r"Sampl(?:e|ing)[ _]?(?:Rate|Frequency)(?:_hz)?"
+_START = re.compile(r"(?im)^\W*start[ _]?(?:date[ _/]?time|date|time) ?(\(.*?\))?\W+(.*)")
 _HERTZ = {p + u: 1e3**i for i, p in enumerate(["", *"kmg"]) for u in ("", "hz", "sa", "sps")}
 _MJD_EPOCH = Stamp(-40_587 * DAY, 0)
 
@@ -173,7 +174,7 @@ class Preamble:
 
     rate: float | None = None
     first_time: float = 0.0  # of the first sample, from the trigger
-    start: Stamp | None = None  # LabVIEW's date of the first sample
+    starts: tuple[Stamp, ...] = ()  # what its start may mean; two if day and month can be swapped
     first_column: int = 0  # Tektronix writes its settings beside the data.
     counts_rows: bool = False  # Rigol's first column
     time_unit: str = ""  # as written
@@ -195,12 +196,25 @@ def read_preamble(table: TextTable) -> Preamble:
     zones = [line for line in lines if re.search("(?i)time[ _]?zone|times(tamps)? (are|in) ", line)]
     zone_line = max(zones, key=lambda line: stated_zone(line) is not None, default="")
     unit = (found[1] or found[2]).strip() if (found := _TIME_UNIT.search(text)) else ""
-    start = None
-    if table.header[:1] == ("X_Value",):
+    start = " ".join(f"{value} {zone}" for zone, value in _START.findall(text)).replace('"', "")
+    if is_labview(table):
         stated = {row[0]: row[1] for line in lines if len(row := split(line, table.separator)) > 1}
+        start = f"{stated.get('Date')} {stated.get('Time')}"
+    starts = _readings(start.replace(";", " ").strip(), stated_order(text))
+    return Preamble(rate, first_time, starts, 0, counts_rows, unit, zone_line)
+
+
+def is_labview(table: TextTable) -> bool:
+    return table.header[:1] == ("X_Value",)
+
+
+def _readings(start: str, stated: Order | None) -> tuple[Stamp, ...]:
+    stamps = set()
+    orders: list[Order] = [stated] if stated else ["dmy", "mdy"]
+    for order in orders:
         with suppress(ValueError):
-            start = read_date(f"{stated.get('Date')} {stated.get('Time')}")
-    return Preamble(rate, first_time, start, 0, counts_rows, unit, zone_line)
+            stamps.add(read_date(start, order))
+    return tuple(stamps) if has_clock(start) else ()
 
 
 def _setting(table: TextTable, text: str, key: str, units: dict[str, float]) -> float | None:

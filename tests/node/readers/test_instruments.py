@@ -115,9 +115,53 @@ def test_labview_is_dated_by_its_header(export, row, mark):
 
 
 def test_a_header_that_comes_again_is_passed_over(export):
-    got = export(LABVIEW + SEGMENT, lambda i, t, x: SEGMENT * (i == 25) + f"{i / 1000:f}\t{x}")
+    got = export("time,x\n", lambda i, t, x: "time,x\n" * (i == 25) + f"{t:f},{x}")
     assert_array_equal(got.samples, VALUES)
-    assert "line 43: there is text in place of a time" in got.warnings
+    assert "line 27: there is text in place of a time" in got.warnings
+
+
+@pytest.mark.parametrize(
+    ("time", "clock", "lost"),
+    [
+        (lambda i: "", "00.525", 0),
+        (lambda i: "", "01.525", 1000),
+        (lambda i: f"{i % 25 / 1000:f}", "01.525", 1000),
+        (lambda i: f"{i / 1000:f}", "00.525", 0),
+    ],
+)
+def test_labview_segments_are_placed_by_their_headers(export, time, clock, lost):
+    later = "\t\n" + SEGMENT.replace("00.5", clock)
+    head = LABVIEW + SEGMENT
+    got = export(head, lambda i, t, x: f"{later * (i == 25)}{time(i)}\t{x}", time_zone="UTC")
+    assert (got.rate, got.start, got.warnings) == (1000, NOON + 0.5, "")
+    assert_array_equal(got.samples, np.insert(VALUES, 25, [np.nan] * lost))
+
+
+def test_a_doubtful_delta_x_names_the_key(export):
+    assert "2557.54 Hz" in export(LABVIEW + SEGMENT.replace("001000", "000391"), "\t{x}").warnings
+    head, later = LABVIEW + SEGMENT.replace("0.001", "1.0"), SEGMENT.replace("00.5", "01.5")
+    assert "sooner than 1 Hz" in export(head, lambda i, t, x: f"{later * (i == 25)}\t{x}").warnings
+
+
+@pytest.mark.parametrize(
+    ("head", "row", "after"),
+    [
+        (";Start_time, 2024-03-13, 12:00:00.5\n;Time, Ax\n", "{t:f},{x}", 0.48),
+        ("# sample_rate_hz: 1000\n# start_time: 2024-03-13T13:00:00+01:00\nx\n", "{x}", 0),
+        ("Start time (EDT):,2024-03-13 08:00:00\ntime,x\n", "{t:f},{x}", -0.02),
+        ("date format M/d/yyyy\nStart Time 12:00:00\nStart Date 3/12/2024\nx\n", "{x}", -86_400),
+    ],
+)
+def test_a_start_above_the_table_dates_it(export, head, row, after):
+    got = export(head, row, sample_rate=1000)
+    assert (got.start, got.absolute) == (pytest.approx(NOON + after, abs=1e-4, rel=0), True)
+    assert_array_equal(got.samples, VALUES)
+
+
+def test_a_start_that_may_mean_something_else_is_not_used(export):
+    got = export("Start time: 03/04/2024 12:00\ntime,x\n", "{t:f},{x}")
+    assert (got.absolute, "set `start`" in got.warnings) == (False, True)
+    assert not export("Start time: 2024-03-13 12:00\ntime,x\n", "432{i:02},{x}").absolute
 
 
 @pytest.mark.parametrize(
