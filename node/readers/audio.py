@@ -102,12 +102,14 @@ def open_audio(recording: Recording, warn: Warn) -> Stream:
         header = read_wav_header(file.read, recording.path) if mark in WAV_MARKS else None
         tags = wav_tags(file, header) if header else flac_tags(file)
         extents = _own_extents(path, file, header, tags, mark, warn) if header else None
-    if isinstance(extents, DataChunks):
-        tags = replace(tags, gps_start=extents.gps_start())
     if header and extents is not None:
-        picked, rate, start, known = _settle(
-            recording, tags, "WAV", header.channels, header.sample_rate, warn
-        )
+        stated = float(header.sample_rate)
+        if isinstance(extents, DataChunks):
+            gps_start, stated = extents.by_gps()
+            tags, extents = replace(tags, gps_start=gps_start), replace(extents, rate=stated)
+        picked, rate, start, known = _settle(recording, tags, "WAV", header.channels, stated, warn)
+        if stated != header.sample_rate:
+            known = replace(known, rate_from=rate_source(recording, "KiwiSDR's GPS stamps"))
         packing = header.packing(picked)
         assert packing is not None
         if isinstance(extents, TriggeredSound) and not (
@@ -134,7 +136,7 @@ def open_audio(recording: Recording, warn: Warn) -> Stream:
 
 
 def _settle(
-    recording: Recording, tags: Tags, name: str, channels: int, stated_rate: int, warn: Warn
+    recording: Recording, tags: Tags, name: str, channels: int, stated_rate: float, warn: Warn
 ) -> tuple[tuple[int, ...], float, float | None, Metadata]:
     """The channels to read, the rate, the Unix time of the start, and where they came from."""
     named = read_name(Path(recording.path))
@@ -171,7 +173,7 @@ def _own_extents(
             raise InputError(
                 f"{path}: there are several chunks of compressed sound; convert it to PCM"
             )
-        return DataChunks(path, header)
+        return DataChunks(path, header, header.sample_rate)
     present = path.stat().st_size - header.offset
     size = header.size if after else _true_size(path, header, present, warn)
     frames = whole_frames(path, size, header.frame_bytes, warn)

@@ -9,6 +9,7 @@ SDR++       baseband_433920000Hz_05-00-00_01-05-2024.wav
 SDR Console 01-May-2024 050000.000 7.100MHz.wav
 SDRangel    rec.2024-05-01T05_00_00_123.sdriq
 KiwiSDR     20240501T050000Z_7100000_iq.wav
+SigDigger   sigdigger_20240501_050000Z_2400000_433920000_float32_iq.raw
 osmocom     name-f4.339200e+08-s2.000000e+06-t20240501050000.cfile
 recorders   20240501_050000.WAV, SMA01234_20240501_050000.wav, 5678.240501050000.wav,
             240501_050000.wav, 2024-05-01-birdnet-05:00:00.wav, AudioMoth's old 6631CC50.WAV
@@ -32,6 +33,7 @@ _EXTENSIONS = {name: name for name in RAW_FORMATS} | {
     "complex32u": "cu16",
 }
 _GQRX = re.compile(r"gqrx_\d{8}_\d{6}_(\d+)_(\d+)_fc", re.IGNORECASE)
+_SIGDIGGER = re.compile(r"^sigdigger_.*?(\d+)_(\d+)_float32_iq")
 _SATDUMP = re.compile(r"\d_\d+SPS_\d+Hz")
 _SATDUMP_EXTENSIONS = {"u8": "cu8", "s8": "cs8", "s16": "cs16", "f32": "cf32"}
 _KIWI = re.compile(r"\dZ_(?:(\d{5,})|(\d+\.\d\d))_(?:.*_)?iq")
@@ -47,29 +49,30 @@ _OFFSET = (
 # WEST and WET are more likely to describe the site.
 _LETTERS = "|".join(name for name in ZONE_LETTERS if name not in ("WEST", "WET"))
 _TAIL = (
-    r"(?:(?:\.|[-_](?=\d{3}(?:Z|$|_\d+SPS)))(?P<part>\d+)(?=Z|[^a-z\d]|$))?"
+    r"(?:(?:\.|[-_](?=\d{3}(?:Z|$|_\d+SPS))|(?<=T\d{6})(?=\d{3}))(?P<part>\d+)(?=Z|[^a-z\d]|$))?"
     # After a clock of six bare digits, "_AM" is a kind of radio signal.
     r"(?:(?P<half>\s?[ap]m|[-_]pm|(?<=\D\d\d)[-_]am)(?![a-z\d]))?"
     rf"(?:(?:[_ ]?\(?|-(?=[a-y]))(?P<zone>{_OFFSET}|Z|UTC|GMT|(?-i:{_LETTERS}))(?![a-z\d]))?(?!\d)"
 )
 _DATE = r"(?<!\d)(?P<y>(?:19|20)\d\d)[-_.]?(?P<m>\d\d)[-_.]?(?P<d>\d\d)"
-_SHORT_DATE = r"(?<![\d.])(?P<y>[0-3]\d)(?P<m>\d\d)(?P<d>\d\d)[-_T]"
+_SHORT_DATE = r"(?<![\d.])(?P<y>[0-3]\d)(?P<m>\d\d)(?P<d>\d\d)(?P<ymd>[-_T])"
 _HEX_TIME = re.compile(r"(?=.*[A-F])(?:5[89A-F]|6[\dA-F])[\dA-F]{6}")  # 2016 to 2029
 _STARTS = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        rf"{_DATE}[-_T $]?{_CLOCK}{_TAIL}",
+        rf"{_DATE}[-_T $]{{0,3}}{_CLOCK}{_TAIL}",
         rf"{_DATE}[-_ ](?:[a-z]+[-_ ])?(?P<H>\d\d?)[-_.:](?P<M>\d\d)[-_.:](?P<S>\d\d){_TAIL}",
         rf"(?<=Hz_){_CLOCK}_(?P<d>\d\d)-(?P<m>\d\d)-(?P<y>20\d\d)",
         rf"(?<!\d)(?P<d>\d\d)-(?P<m>[a-z]{{3}})-(?P<y>20\d\d)[ _]{_CLOCK}{_TAIL}",
         rf"^\d+\.(?P<y>\d\d)(?P<m>\d\d)(?P<d>\d\d){_CLOCK}$",
+        rf"(?<!\d)(?P<d>\d\d)[-_.](?P<m>\d\d)[-_.](?P<y>20\d\d)(?P<dmy>[-_ ]){_CLOCK}{_TAIL}",
         rf"{_SHORT_DATE}{_CLOCK}{_TAIL}",
     )
 ]
 _NUMBER = r"\d+(?:[.,p]\d+)?(?:e\+?\d\d?)?"
 # URH writes a decimal point as an underscore, and so parts its fields with hyphens.
 _UNDERSCORED = re.compile(r"(?:^|(?<=-)|(?<=Hz_))(\d{1,3})_(\d{1,3})(?=[KMG](?:Sps|Hz))")
-_DOUBTFUL_RATE = re.compile(r"(?<![a-z\d.])\d\d?_\d{1,3}msps")
+_DOUBTFUL_RATE = re.compile(r"(?<![a-z\d.])(\d\d?_\d{1,3}msps|\d{1,3}_(0\d\d?k|\dksps))")
 _QUANTITY = re.compile(rf"(?<![a-z\d.])({_NUMBER}) ?([kmg]?)(sps|hz|)(?![a-z\d])")
 _LABELLED = (
     rf"(?<![a-z\d])(?:(?:{{}})[-_=]?({_NUMBER})([kmg]?)|{{}}(\d\.\d+e\+\d\d))(?:hz)?(?![a-z\d])"
@@ -97,22 +100,23 @@ def read_name(path: Path) -> Named:
     stem, extension = path.stem, path.suffix[1:].lower()
     if not extension[:1].isalpha():  # as in 433.92M_250k
         stem, extension = path.name, ""
-    start, rest = _start(stem)
+    start, rest, order = _start(stem)
     rate, centre = _quantities(_UNDERSCORED.sub(r"\1.\2", rest).lower())
     format_, iq = _EXTENSIONS.get(extension), _IQ.search(stem) is not None
     if gqrx := _GQRX.search(stem):
         format_, centre, rate = format_ or "cf32", float(gqrx[1]), float(gqrx[2])
     if satdump := _SATDUMP.search(stem):
         format_ = _SATDUMP_EXTENSIONS.get(extension, format_)
-    if kiwi := _KIWI.search(stem):
+    if digger := _SIGDIGGER.search(stem):
+        format_, rate, centre = format_ or "cf32", float(digger[1]), float(digger[2])
+    elif kiwi := _KIWI.search(stem):
         centre, iq = float(kiwi[1] or f"{kiwi[2]}e3"), True
     if start and start.offset is None and (satdump or stem.startswith("gqrx_")):
         start = start._replace(offset=0.0)
     if extension == "wav" and _HEX_TIME.fullmatch(stem):
         start = Stamp(int(stem, 16), 0.0)
-    triggered, doubt = re.search(r"(?<!\d)\d{6}T$", stem) is not None, ""
-    if start and re.search(_SHORT_DATE + _CLOCK, stem) and not re.search(_SHORT_DATE, rest):
-        doubt = f"{path}: the name's date is read as year, month, day; if it is not, set `start`"
+    triggered = re.search(r"(?<!\d)\d{6}T$", stem) is not None
+    doubt = order and f"{path}: the name's date is read as {order}; if it is not, set `start`"
     return Named(format_, rate, centre, start, iq, triggered, doubt)
 
 
@@ -130,8 +134,8 @@ def named_day(path: Path, clock: float) -> Stamp | None:
     return None
 
 
-def _start(stem: str) -> tuple[Stamp | None, str]:
-    """The date and time, and the rest of the name."""
+def _start(stem: str) -> tuple[Stamp | None, str, str]:
+    """The date and time, the rest of the name, and the date's order if that is a guess."""
     for pattern in _STARTS:
         if found := pattern.search(stem):
             at = found.groupdict()
@@ -144,8 +148,10 @@ def _start(stem: str) -> tuple[Stamp | None, str]:
                 )
             except ValueError:  # A serial number may have the same shape.
                 continue
-            return start, f"{stem[: found.start()]}#{stem[found.end() :]}"
-    return None, stem
+            order = "day, month, year" * ("dmy" in at and int(at["d"]) <= 12)
+            rest = f"{stem[: found.start()]}#{stem[found.end() :]}"
+            return start, rest, "year, month, day" if "ymd" in at else order
+    return None, stem, ""
 
 
 def _value(number: str, prefix: str) -> float:

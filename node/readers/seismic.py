@@ -1,6 +1,7 @@
 """One channel of a seismic file or of ObsPy traces, joined in the order of time."""
 
 import math
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -171,9 +172,28 @@ def _at_one_rate(path: Path, segments: list[Segment], warn: Warn) -> list[Segmen
 
 def _without_strays(path: Path, segments: list[Segment], warn: Warn) -> list[Segment]:
     spans = [(segment.start_ns / 1e9, segment.count / segment.rate) for segment in segments]
-    if found := strays(spans):
+    if found := strays(spans) | _displaced(segments):
         warn(f"{path}: {named_strays(spans, found)}")
     return [segment for i, segment in enumerate(segments) if i not in found]
+
+
+def _displaced(segments: list[Segment]) -> set[int]:
+    """A clock that slips for a moment leaves a gap just as long as the records that it misdates."""
+    rate, origin = segments[0].rate, segments[0].start_ns
+    spans = [(round((s.start_ns - origin) * rate / 1e9), s.count) for s in segments]
+    starts, ends = sorted(first for first, _ in spans), sorted(map(sum, spans))
+
+    def meets(edges: list[int], index: int, count: int) -> bool:
+        return bisect(edges, index - count / 2) < bisect(edges, index + count / 2)
+
+    alone = {
+        i
+        for i, (first, n) in enumerate(spans)
+        if n <= 60 * rate and not meets(ends, first, n) and not meets(starts, first + n, n)
+    }
+    rest = sorted(span for i, span in enumerate(spans) if i not in alone)
+    gaps = {after[0] - sum(before) for before, after in pairwise(rest)}
+    return {i for i in alone if spans[i][1] in gaps}
 
 
 def _stamp_rate(recording: Recording, segments: list[Segment]) -> float:

@@ -27,6 +27,7 @@ _TAG = re.compile(rb"\0?([A-Za-z_][ -~]{3})(....)", re.DOTALL)
 # AudioMoth's mark for a silence: 32 samples of ±1, the bits of its length, then zeros.
 _SILENCE = re.compile(rb"(?:\x01\0|\xff\xff){32}\0{448}")
 _SILENCE_BYTES = 512
+_TIMED_CHUNKS = 500  # about 20 s of a KiwiSDR's
 
 
 @dataclass(frozen=True)
@@ -123,17 +124,30 @@ class DataChunks:
 
     path: Path
     header: WavHeader
+    rate: float
 
     def __iter__(self) -> Iterator[Extent]:
         return (extent for extent, _ in self._placed())
 
-    def gps_start(self) -> float | None:
-        """The first sample's second of the GPS week, if the receiver had a recent fix."""
-        starts = (start for _, start in islice(self._placed(), 100) if start is not None)
-        return next(starts, None)
+    def by_gps(self) -> tuple[float | None, float]:
+        """The first sample's second of the GPS week, given a recent fix, and the true rate."""
+        fixes: list[tuple[int, float]] = []
+        end = 0
+        for extent, start in islice(self._placed(), _TIMED_CHUNKS):
+            if fixes and extent.index > end:  # A gap's length is worked out from the rate.
+                break
+            fixes += [] if start is None else [(extent.index, start)]
+            end = extent.index + extent.frames
+        if not fixes:
+            return None, self.rate
+        (early, start), (late, then) = fixes[0], fixes[-1]
+        # The header's rate is a whole number, and its error moves the start that a stamp implies.
+        drift = ((then - start + WEEK / 2) % WEEK - WEEK / 2) * self.rate / max(late - early, 1)
+        sound = late - early > self.rate and abs(drift) < 1e-3
+        return start, round(self.rate / (1 + drift), 3) if sound else self.rate
 
     def _placed(self) -> Iterator[tuple[Extent, float | None]]:
-        rate, index = self.header.sample_rate, 0
+        rate, index = self.rate, 0
         trusted: tuple[float, int] | None = None  # the last sound stamp, and its index
         for (piece, stamp, fixed), (_, following, _) in pairwise(self._stamped()):
             frames, start = piece.size // self.header.frame_bytes, None

@@ -28,6 +28,10 @@ FIVE = 1_714_539_600  # 2024-05-01T05:00:00Z
         ("pass_fc=137.1M_fs=1024k.cu8", "cu8", 1.024e6, 137.1e6),
         ("g001_2Msps.cu8", "cu8", 2e6, None),
         ("rx_1_250ksps.cu8", "cu8", 250e3, None),
+        ("rx_2_048ksps.cu8", "cu8", None, None),
+        ("rx_62_5ksps.cu8", "cu8", None, None),
+        ("tone_22_050k.s16le", "s16le", None, None),
+        ("sigdigger_20240501_050000Z_2560000_433500000_float32_iq.raw", "cf32", 2.56e6, 433.5e6),
         ("tone_48k.s16le", "s16le", 48e3, None),
         ("ft8_7074k_12k.cs16", "cs16", 12e3, None),
         ("radio4_198k.cs16", "cs16", None, None),
@@ -73,6 +77,9 @@ def test_a_name_gives_the_format_rate_and_frequency(name, kind, rate, centre):
         ("x 2024-05-01 at 12.00.00 AM.wav", -5 * 3600, None),
         ("20240501_120000_AM.wav", 7 * 3600, None),
         ("240501_050000.wav", 0, None),
+        ("01.05.2024_05.00.00.wav", 0, None),
+        ("2024_05_01__05_00_00.wav", 0, None),
+        ("S20240501T050000250000+1000_E20240501T060000000000+1000.wav", 0.25, 10),
         ("2024-05-01-birdnet-05:00:00.wav", 0, None),
         (f"{FIVE:X}.WAV", 0, 0),
     ],
@@ -92,6 +99,12 @@ def test_a_year_of_two_digits_is_taken_as_first_with_a_warning(read, tmp_path):
         (tmp_path / name).write_bytes(bytes(8))
         got = read(tmp_path / name)
         assert (got.start, "year, month, day" in got.warnings) == (FIVE, doubted)
+
+
+def test_only_a_date_that_may_be_in_another_order_is_doubted():
+    assert "day, month, year" in read_name(Path("01-05-2024_05-00-00.wav")).doubt
+    for name in ("13-05-2024_05-00-00.wav", "20240501-050000_20240501-060000.wav"):
+        assert not read_name(Path(name)).doubt
 
 
 def test_a_raw_file_says_where_each_fact_came_from(read, tmp_path):

@@ -144,3 +144,14 @@ def test_kiwisdr_is_placed_by_its_gps_stamps(wave, age, start):
     got = wave(*chunks, name="20240313T120003Z_7100000_iq.wav", channels=2)
     assert (got.start, got.warnings) == (pytest.approx(start, abs=1e-5, rel=0), "")
     assert_array_equal(got.samples * 32_768, expected)
+
+
+def test_kiwisdr_has_its_true_rate_from_its_gps_stamps(wave):
+    chunks = []
+    for block in [*range(30), *range(2030, 2040)]:
+        time = 3.5 * 86_400 + 18 + block * 512 / 8000.75
+        stamp = struct.pack("<BBII", 0, 0, int(time), round(time % 1 * 1e9))
+        chunks += [chunk(b"kiwi", stamp), chunk(b"data", SOUND[:1024].tobytes())]
+    got = wave(*chunks, name="20240313T120000Z_7100000_iq.wav", channels=2)
+    assert (got.rate, got.metadata.rate_from) == (8000.75, "KiwiSDR's GPS stamps")
+    assert len(got.samples) == 2040 * 512

@@ -168,6 +168,14 @@ def test_records_with_a_stray_date_are_left_out_and_named(read, path, first, lat
     assert f"2 s dated {parts[1].stats.starttime.date}" in got.warnings
 
 
+@pytest.mark.parametrize("late", [-3600, -30, 7200])
+def test_records_misdated_by_hours_are_known_by_the_gap_that_they_leave(read, path, late):
+    path.write_bytes(records(trace(0, 3000), trace(3000, 3100, late=late), trace(3100)))
+    got = read(path)
+    assert (got.start, "stray samples are left out: 2 s dated" in got.warnings) == (NOON, True)
+    assert_array_equal(got.samples, np.r_[COUNTS[:3000], np.full(100, np.nan), COUNTS[3100:]])
+
+
 @pytest.mark.parametrize(("first", "days"), [(3000, 7000), (5000, 400), (5300, 30)])
 def test_an_honest_long_gap_stays(path, first, days):
     path.write_bytes(records(trace(0, first), trace(first, late=days * 86_400)))
