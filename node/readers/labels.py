@@ -93,7 +93,7 @@ def names_time(label: str) -> bool:
 def date_parts(header: Sequence[str]) -> dict[int, str]:
     """The columns of a time spread over year, day, hour and so on, each with its letter."""
     letters = "".join(_PART.get("_".join(words(name)).removesuffix("_rtm"), "_") for name in header)
-    found = _PARTS.search(letters)
+    found = _PARTS.search(letters) or re.search("(?P<day>Ymd)", letters)
     if not found or (found["day"] == "Yd" and "month" in words(" ".join(header))):
         return {}
     first, days = found.start(), len(found["day"] or "")

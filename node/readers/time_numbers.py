@@ -32,7 +32,7 @@ _FINE_STEPS = [first * 10**zeros for first in (10, 20, 25, 40, 50, 80) for zeros
 _CALENDARS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%y%m%d%H%M%S"}  # by their digits
 _CYCLES = {r"of (the )?day|since midnight": DAY, r"of (the )?week|\b(i?tow|sow)\b": WEEK}
 _GPS_WEEKS = range(1024, 4096)  # From 1999 on. A smaller number may have rolled over.
-_FRACTION = re.compile(r"(.* )?(ns|us|(n|u|nano|micro) ?sec(ond)?s?)")
+_FRACTION = re.compile(r"((tv|.*time|.*stamp) )?(n|u|nano|micro) ?sec(ond)?s?")
 
 
 class _Clock(NamedTuple):
@@ -106,7 +106,7 @@ def _one_number(
             f'time_unit: {key!r} is not a unit such as "ms", "min" or "1/32768 s", nor a clock '
             f"that gives a likely date ({', '.join(_CLOCKS)})"
         )
-    stated = f"in units of {unit:g} s" if unit else "taken as seconds"
+    stated = f"in units of {unit:g} s" if unit else "taken as seconds without `time_unit`"
     time = TimeColumn((column,), stated, units=(unit or 1.0,))
     if epoch := stated_epoch(key or "") or stated_epoch(label):
         zone = UTC if epoch.offset is not None else dates.find_zone(recording.time_zone)

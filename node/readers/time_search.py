@@ -1,8 +1,10 @@
 """Which columns of a table hold the time: the one place that decides."""
 
 import re
-from contextlib import suppress
+from contextlib import closing, suppress
 from functools import partial
+from itertools import pairwise, product
+from typing import get_args
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from sensemble.errors import InputError
 from sensemble.node.readers.labels import (
     Preamble,
     date_parts,
+    is_labview,
     is_time_name,
     names_time,
     stated_unit,
@@ -51,7 +54,7 @@ def find_time(
         return unix
     if columns and (chosen is not None or not _is_outrun(table, columns, named)):
         return written_time(table, columns, preamble, recording, warn)
-    if not candidates or preamble.counts_rows:
+    if not candidates or preamble.counts_rows or _restarts(table):
         return None
     column, certain = candidates[0], chosen is not None or bool(named)
     if recording.time_format or (certain and not any(map(is_number, table.first_fields(column)))):
@@ -95,7 +98,8 @@ def _written_columns(
 ) -> tuple[int, ...]:
     """The columns of a date and a time of day, or of either, if the time is not a number."""
     days, clocks = [], []
-    for column in sorted(filled, key=lambda column: column != chosen):
+    # A date that stands still may be a query's bound, as in InfluxDB's exports.
+    for column in sorted(filled, key=lambda c: (c != chosen, len(set(table.first_fields(c))) < 2)):
         first = table.first_fields(column)[0]
         compact = _COMPACT_DATE.fullmatch(first) if column in candidates else None
         if dates.is_time(first) or (
@@ -130,28 +134,38 @@ def _written_columns(
 def _parts(table: TextTable, written: tuple[int, ...], named: list[int]) -> dict[int, str]:
     """Beside a whole time, columns such as the hour were only worked out from it."""
     parts, text = date_parts(table.header), TimeColumn(written, "").text(table.sample[0])
-    coarse = [*parts.values()][-1:] == ["H"] and not set(named) <= set(parts)
-    return {} if coarse or (dates.has_date(text) and dates.has_clock(text)) else parts
+    if [*parts.values()][-1:] in (["d"], ["H"]):  # So coarse a time may only label the rows.
+        texts = {TimeColumn(tuple(parts), "").text(row) for row in table.sample}
+        if len(texts) < len(table.sample) or set(named) - set(parts) or "." in min(texts)[-3:]:
+            return {}
+    return {} if dates.has_date(text) and dates.has_clock(text) else parts
 
 
 def _unix_beside(
     table: TextTable, written: tuple[int, ...], named: list[int], preamble: Preamble
 ) -> TimeColumn | None:
-    """Unix time needs no guess at the zone, so it outranks a written time that is no finer."""
-    texts = {TimeColumn(written, "").text(row) for row in table.sample}
-    if any(map(stated_zone, (label_of(table, written), preamble.zone_line))) or any(
-        re.search(r"\dZ|:\S+ ?([-+]\d|[A-Z]+T|UTC)", text) for text in texts
-    ):
-        return None
-    for column in named:
-        doubts: list[str] = []
-        if column not in written and rise(table, column):
-            with suppress(InputError):
-                time = numeric_time(table, column, preamble, Recording(""), doubts.append)
-                finer = len({time.text(row) for row in table.sample}) >= len(texts)
-                if finer and time.meaning.startswith("Unix") and not doubts:
+    """The same moments in Unix time, if no coarser, for that needs no guess at the zone."""
+    texts = [TimeColumn(written, "").text(row) for row in table.sample]
+    for column, order in product(named, get_args(dates.Order)):
+        with suppress(InputError, ValueError):
+            if column not in written and (stamp := dates.read_date(texts[0], order)).offset is None:
+                time = numeric_time(table, column, preamble, Recording(""), lambda text: None)
+                first = time.seconds([table.number(table.sample[0], c) for c in time.columns])
+                same = abs(first - stamp.wall) < 15 * 3600 and (first - stamp.wall + 2) % 900 < 4
+                finer = len({time.text(row) for row in table.sample}) >= len(set(texts))
+                if same and finer and time.meaning.startswith("Unix"):
                     return time
     return None
+
+
+def _restarts(table: TextTable) -> bool:
+    """Whether LabVIEW's times begin again in each segment, so that only its header places it."""
+    if not is_labview(table):
+        return False
+    with closing(table.batches()) as batches:
+        pairs = pairwise(next(batches).texts)
+    firsts = (line.split(table.separator)[0] for above, line in pairs if above[:7] == "X_Value")
+    return next(firsts, None) == table.sample[0].field(0)
 
 
 def _is_outrun(table: TextTable, columns: tuple[int, ...], named: list[int]) -> bool:

@@ -137,6 +137,14 @@ def test_labview_segments_are_placed_by_their_headers(export, time, clock, lost)
     assert_array_equal(got.samples, np.insert(VALUES, 25, [np.nan] * lost))
 
 
+def test_labview_times_may_begin_again_in_a_long_segment(tmp_path, read):
+    rows = "".join(f"{i / 1000:f}\t{i}\n" for i in range(500))
+    (tmp_path / "a.lvm").write_text(
+        LABVIEW + SEGMENT + rows + SEGMENT.replace("00.5", "01.0") + rows
+    )
+    assert_array_equal(read(tmp_path / "a.lvm").samples, np.r_[:500, :500])
+
+
 def test_a_doubtful_delta_x_names_the_key(export):
     assert "2557.54 Hz" in export(LABVIEW + SEGMENT.replace("001000", "000391"), "\t{x}").warnings
     head, later = LABVIEW + SEGMENT.replace("0.001", "1.0"), SEGMENT.replace("00.5", "01.5")

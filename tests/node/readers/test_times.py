@@ -406,6 +406,7 @@ def test_whole_seconds_take_their_fraction_from_the_next_column(log, header, par
 @pytest.mark.parametrize(
     ("header", "pattern", "step"),
     [
+        ("_start,_time", "2024-03-01T00:00:00Z,%FT%TZ", 1),
         ("year,month,day,hour", "%Y,%m,%d,%H", 3600),
         ("day,month,year,hour,minute,second", "%d,%m,%Y,%H,%M,%S", 1),
         ("date,hour", "%d %b %Y,%H", 3600),
@@ -430,3 +431,17 @@ def test_unix_time_outranks_a_local_time_beside_it(log):
     local = spelt("%F %T", NOON + timedelta(hours=5))
     got = log("local_time,timestamp,x", [f"{at},{1_710_331_200 + i}" for i, at in enumerate(local)])
     assert_even(got, NOON)
+
+
+def test_other_numbers_beside_the_time_are_left_alone(log):
+    rows = [f"{1_710_331_200 + i},250000" for i in ROWS]
+    assert_even(log("time,latency_usec,x", rows, channel="x"), NOON)
+    rows = [f"{at},{1_710_331_700 + i}" for i, at in enumerate(spelt("%F %T"))]
+    assert_even(log("time,upload_time,x", rows), NOON)
+    got = log("year,month,day,hour,x", ["2024,3,13,12"] * 90, channel="x", sample_rate=10)
+    assert (got.rate, got.absolute) == (10, False)
+
+
+def test_year_month_and_day_alone_are_a_date(log):
+    got = log("year,month,day,x", spelt("%Y,%m,%d", step=86_400))
+    assert_even(got, NOON.replace(hour=0), 1 / 86_400)
