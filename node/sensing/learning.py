@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import special
 
-from sensemble.detectors.base import runs
+from sensemble.detectors.base import Mask, lasting, runs
 from sensemble.errors import InputError
 from sensemble.laws import Floats, Law
 from sensemble.node.sensing.calibration import (
@@ -35,6 +35,13 @@ _RELIEF = 0.6
 _DEAF_SECONDS, _DEAF_WINDOWS = 5.0, 50
 # A calibration held a burst if this share of it, on end, is this far above the next windows.
 _BURST_SHARE, _BURST_DEVIATIONS = 1 / 3, 5.0
+# The quietest share of a calibration is taken on trust to be noise, and no fewer windows than this.
+_TRUSTED_SHARE, _FEWEST_TRUSTED = 0.2, 10
+# Bursts make fewer runs than this share of those that as many windows would make by chance.
+_CLUSTERED = 0.45
+# A calibration goes on for as long again if bursts leave less than this share of it, or if the
+# sensor was deaf before within this many calibrations' time.
+_QUIET_SHARE, _RELAPSE = 0.6, 6
 
 
 def calibration_windows(plan: WindowPlan) -> int:
@@ -46,6 +53,24 @@ def calibration_windows(plan: WindowPlan) -> int:
             f"{FEWEST_WINDOWS * plan.window_seconds:g} s, and many times that to do it well"
         )
     return count
+
+
+def _bursts(energies: Floats) -> Mask:
+    """The runs that stand clear of the noise, which is grown up from the quietest windows."""
+    ordered, total = np.sort(energies), len(energies)
+    count = max(math.ceil(_TRUSTED_SHARE * total), _FEWEST_TRUSTED)
+    while count < total:
+        low, middle, high = np.quantile(ordered[:count], (0.16, 0.5, 0.84))
+        # Values so coarse that they tie say nothing of their spread.
+        spread = max(high - middle, middle - low) or math.inf
+        loud = energies > middle + _BURST_DEVIATIONS * spread
+        quiet = total - int(loud.sum())
+        # Skewed noise can stop the growth too, but its loud windows are scattered as by chance.
+        if quiet <= count and len(runs(loud)) < _CLUSTERED * quiet * (total - quiet) / total:
+            # A run at either end may be part of a longer one.
+            return lasting(np.pad(loud, 2, constant_values=True))[2:-2]
+        count = max(quiet, math.ceil(1.1 * count))
+    return np.zeros(total, bool)
 
 
 class Deafness:
@@ -118,10 +143,10 @@ class Learner:
         self.deaf = False
         self._span = 0, self.first
         self._noise: list[Windows] = []
-        self._usable = 0
+        self._usable = self._relapse_until = 0
         self._scaling: Scaling | None = None
         self._deafness: Deafness | None = None
-        self._warned_of_flat = False
+        self._warned_of_flat = self._prolonged = False
 
     def feed(self, measured: Windows) -> StatisticBlock:
         """These windows' statistics under the law that it has afterwards; NaN if under none."""
@@ -132,9 +157,12 @@ class Learner:
         if self._scaling and len(rest):
             scaled = self._scaling.windows(rest)
             if cause := self._deafness and self._deafness.cause(rest, scaled):
-                self._warn(f"the sensor is deaf: {cause}; calibrating again")
+                self._go_deaf(cause)
                 self.relearn()
-                self.deaf = True
+                # Bursts can recur in step with this cycle, and fill each calibration.
+                if self.end < self._relapse_until:
+                    self._prolong()
+                self._relapse_until = self.end + _RELAPSE * self._windows
             else:
                 statistics[-len(rest) :] = scaled.statistics
         return StatisticBlock(measured.first, statistics)
@@ -142,7 +170,12 @@ class Learner:
     def relearn(self) -> None:
         self.law = self.fit = self._scaling = self._deafness = None
         self.calibrating, self._span = True, (self.end, self.end + self._windows)
-        self._noise, self._usable, self._warned_of_flat = [], 0, False
+        self._noise, self._usable = [], 0
+        self._warned_of_flat = self._prolonged = False
+
+    def _go_deaf(self, cause: str) -> None:
+        self._warn(f"the sensor is deaf: {cause}; calibrating again")
+        self.deaf = True
 
     def _calibrate(self, measured: Windows) -> Windows:
         """Return the windows that come after this attempt."""
@@ -152,10 +185,12 @@ class Learner:
             self._noise.append(noise)
         self._usable += len(noise)
         if measured.end >= until:
-            if self._plan.settings.lasting and self._usable < _ENOUGH * self._windows:
+            if not self._plan.settings.lasting:
+                self._learn(usable(self._noise))
+            elif self._usable < _ENOUGH * self._windows:
                 self._try_again(max(until, measured.first))
             else:
-                self._learn()
+                self._learn_between_bursts()
         return measured.between(until, measured.end)
 
     def _try_again(self, first: int) -> None:
@@ -164,8 +199,24 @@ class Learner:
             self._warned_of_flat = True
             self._warn("the channel is flat or missing while it calibrates; trying again")
 
-    def _learn(self) -> None:
-        plan, noise = self._plan, usable(self._noise)
+    def _learn_between_bursts(self) -> None:
+        """Bursts that recur would be in every attempt, and widen its law until none is found."""
+        heard = usable(self._noise)
+        bursts = _bursts(heard.energies)
+        if 1 - bursts.mean() >= _QUIET_SHARE or self._prolonged:
+            # The window on each side of a burst may hold a little of it.
+            quiet = np.convolve(bursts, np.ones(3), "same") == 0
+            self._learn(Windows(0, heard.energies[quiet], heard.statistics[quiet]))
+            return
+        self._prolong()
+        if not self.deaf:
+            self._go_deaf("it calibrated on a burst")
+
+    def _prolong(self) -> None:
+        self._prolonged, self._span = True, (self._span[0], self._span[1] + self._windows)
+
+    def _learn(self, noise: Windows) -> None:
+        plan = self._plan
         self.calibrating, self.deaf, self._noise = False, False, []
         if len(noise) < FEWEST_WINDOWS:
             self._warn(

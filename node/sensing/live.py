@@ -137,7 +137,7 @@ class LiveSource:
     def _goes_without(self) -> bool:
         """Whether to let the network start without this sensor."""
         if self._settings.lasting:
-            return self._silent
+            return self._silent or bool(self._learner and self._learner.deaf)
         # In version 1 of the protocol, even a node with no law must know its window's length.
         if self._patience is None or math.isnan(self._window_seconds()):
             return False

@@ -8,6 +8,7 @@ import pytest
 
 from sensemble.errors import RunError
 from sensemble.launcher.runtime.roles import roles_of
+from sensemble.node.sensing.learning import _bursts
 from sensemble.protocol.codec import decode, encode
 from sensemble.protocol.messages import FUSION, Announcement, FusionHeartbeat, Report, Status
 from tests.support.live import Feeder, Live, live_scenario
@@ -46,10 +47,25 @@ def test_nodes_that_calibrate_on_a_burst_notice_and_calibrate_again(seconds):
     run.restart(1)
     run.run_for(18)
     for rank in (0, 1):
-        assert healths(run, rank)[-3:] == ["ok", "deaf", "ok"]
+        assert healths(run, rank)[-2:] == ["deaf", "ok"]
         assert len(run.warned("deaf", rank)) == 1
     assert not run.warned("deaf", 2)
     assert heard(run, 1, ranks=(0, 1))
+
+
+@pytest.mark.parametrize(("every", "seconds"), [(2, 1), (4, 3), (5, 1), (10, 4.8)])
+def test_bursts_that_recur_in_every_calibration_are_not_learnt_as_noise(every, seconds):
+    run = Live(1, false_alarm=1e-6)
+    for start in range(0, 3 * every + 6, every):
+        run.burst(start, seconds)
+    run.start_all().run_for(start)
+    assert heard(run, 0, seconds)
+    assert not run.warned("does not fit")
+
+
+def test_skewed_noise_is_seldom_taken_for_bursts():
+    rng = np.random.default_rng(0)
+    assert sum(_bursts(rng.chisquare(1, 50)).mean() > 0.2 for _ in range(200)) <= 2
 
 
 @pytest.mark.parametrize(
