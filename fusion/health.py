@@ -44,6 +44,11 @@ class Skew:
         self.sure = self._warned = False
         self._off_since = math.inf
 
+    @property
+    def dropped(self) -> float:
+        """How far the latest reading is below `seconds`, as just after a clock is set back."""
+        return self.seconds - self._readings[-1][1]
+
     def read(self, seconds: float, tolerance: float, span: float, now: float) -> list[str]:
         """Warn when the clock has gone off, and then not until it does so again."""
         readings = self._readings
@@ -220,8 +225,9 @@ class Watch:
                 continue
             text = _NEWS[health]
             if health == "silent" and member.status and member.status.health == "ok":
-                # A node that has died is late too, until it is found to be lost.
-                heard = now - member.contact.heard_at < self._timeout / 2
+                # A node that has died, or whose clock has gone back, is late until that is known.
+                unheard = max(now - member.contact.heard_at, self._skews[rank].dropped)
+                heard = unheard < self._timeout / 2
                 if not (rank in self._late and heard) or now < self._quiet_until.get(rank, now):
                     continue
                 text, self._quiet_until[rank] = _LATE, now + _LATE_NEWS_SECONDS

@@ -165,6 +165,11 @@ class Timeline:
             self._start, self._checked_start = self._start + step, self._checked_start + step
             if self.base is not None:
                 self.base += round(step / self.plan.window_seconds)
+        if step < -self.plan.settings.timeout / 2:
+            self._warn(
+                f"the clock was set back by {-step:,.1f} s; "
+                "times that the network has already decided are not decided again"
+            )
 
     def _steer(self) -> None:
         self._start = self.clock.steered(self._start, self.plan.window_seconds)

@@ -225,6 +225,8 @@ def test_a_clock_that_jumps_delays_nothing(skew, lasting):
     run.feeders[1].skew = skew
     run.run_for(8)
     assert (run.health(), run.undecided()) == (["ok", "clock", "ok"], 0)
+    assert not run.said("raise `timeout`")
+    assert len(run.warned("set back by 3,")) == (skew < 0)
     assert run.time_of(run.decisions[-1].stop) == pytest.approx(run.now, abs=0.3)
     assert max(run.delays) < TIMEOUT
 
