@@ -31,6 +31,7 @@ class Monitor:
         self._rule: Rule | None = None
         self.blind = False  # whether the latest windows' rule is one that no reports can pass
         self._missing_since: dict[int, float] = {}  # by rank, of those that should report
+        self._ailed: dict[int, tuple[str, float]] = {}  # what last ailed each of those, and when
         self._ranks: list[int] = []
         self._links: set[tuple[int, int]] = set()
 
@@ -81,10 +82,15 @@ class Monitor:
     ) -> NetworkStatus:
         nodes = {rank: _node(machine, rank) for rank in machine.members}
         # Whatever a node says of itself, a live one whose reports do not come is not well.
-        for rank, since in self._missing_since.items() if is_live(machine) else ():
-            late = now - since > machine.config.settings.timeout
-            if late and rank in nodes and nodes[rank].health == "ok":
-                nodes[rank] = replace(nodes[rank], health="silent")
+        timeout = machine.config.settings.timeout
+        for rank in self._missing_since.keys() & nodes.keys() if is_live(machine) else ():
+            if nodes[rank].health != "ok":
+                self._ailed[rank] = nodes[rank].health, now
+            elif now - self._missing_since[rank] > timeout:
+                # One that has just recovered needs a new allocation first, which is no new fault.
+                health, at = self._ailed.get(rank, ("silent", now))
+                recovering = now - at < 3 * timeout
+                nodes[rank] = replace(nodes[rank], health=health if recovering else "silent")
         # A node whose clock is wrong says nothing true about the present.
         statuses = [machine.members[r].status for r, node in nodes.items() if node.health == "ok"]
         presents = [each.present for each in statuses if each and each.present is not None]

@@ -133,6 +133,20 @@ def test_a_live_node_whose_reports_do_not_come_is_silent(monkeypatch):
     assert healths == ["ok", "ok", "ok", "silent", "ok"]
 
 
+def test_a_node_that_has_recovered_is_not_called_silent_while_it_rejoins(monkeypatch):
+    run = Paced(drawn(4, power_budget=4.0), 10_000).start_all()
+    run.run_for(2)
+    monkeypatch.setattr(monitor, "is_live", lambda machine: True)
+    watcher, full = monitor.Monitor(0.0, keep_recent=False), run.decisions[-1]
+    totals, healths = Totals(windows=full.stop), []
+    for now, health in [(0, "loud"), (5, "loud"), (7, "ok"), (20, "ok")]:
+        monkeypatch.setattr(run.fusion, "health", lambda rank, health=health: health)
+        watcher.add(replace(full, reporters=full.reporters[1:]), now)
+        status = watcher.status(run.fusion, totals, now, False)
+        healths.append(status.nodes[full.reporters[0]].health)
+    assert healths == ["loud", "loud", "loud", "silent"]
+
+
 def test_a_slow_pace_is_not_a_stall():
     run = started(pace=20.0)
     run.run_for(75)
