@@ -23,6 +23,7 @@ from sensemble.node.readers.labels import (
 from sensemble.node.readers.options import (
     find_channel,
     listed,
+    named_start,
     rate_source,
     settle_rate,
     wants_iq,
@@ -32,7 +33,7 @@ from sensemble.node.readers.stream import Chunk, Metadata, Stream
 from sensemble.node.readers.sweeps import is_sweep_log, open_sweeps
 from sensemble.node.readers.time_column import TimeColumn, rise, zone_of
 from sensemble.node.readers.time_search import find_time
-from sensemble.node.readers.timebase import TimedRows, WallClock, open_timed
+from sensemble.node.readers.timebase import TimedRows, TimedStream, WallClock, open_timed
 from sensemble.recording import Recording
 from sensemble.tables.dates import Stamp, is_time, read_date
 from sensemble.tables.fields import SPACES, Lines, is_missing, is_number, parse_number, words
@@ -43,13 +44,15 @@ _COUNTERS = {"", "index", "idx", "n", "no", "row", "unnamed 0", "sample", "sampl
 _COUNTERS |= {"sample index", "record", "scan"}
 # Columns that instruments name and leave empty.
 _SPARE = re.compile(r"|comments?|notes?|x value|start|increment|t0 .*|t ?inc .*")
+_UNITS_ROW = re.compile(r"(?i)(x|horizontal|time)[ _]?units?:?")
 _FIRST_SECONDS = 60  # Times that begin later may count from something else than the stated start.
 _SEGMENT_SLACK = 0.02  # the seconds by which a computer may misdate a segment
 
 
 def is_header(fields: Sequence[str]) -> bool:
     named = any(names_time(field) or words(field) == ["value"] for field in fields)
-    return named or bool(date_parts(fields))
+    is_setting = bool(fields) and _UNITS_ROW.fullmatch(fields[0])
+    return (named and not is_setting) or bool(date_parts(fields))
 
 
 @dataclass(frozen=True)
@@ -264,10 +267,10 @@ def open_delimited(recording: Recording, warn: Warn) -> Stream:
         after = 0.0 if is_labview(table) else stream.start
         if time.absolute or abs(after) > _FIRST_SECONDS:
             return stream
-        if (start := _stated_start(table, preamble, recording, warn)) is None:
-            return stream
-        known = replace(stream.metadata, start_from="the header")
-        return replace(stream, start=start + after, absolute=True, metadata=known)
+        if (start := _stated_start(table, preamble, recording, warn)) is not None:
+            known = replace(stream.metadata, start_from="the header")
+            return replace(stream, start=start + after, absolute=True, metadata=known)
+        return _dated_by_name(stream, recording, warn)
     # The key outranks a setting that may be the instrument's rather than the table's.
     rate = settle_rate(recording, None if recording.sample_rate else preamble.rate)
     if is_labview(table) and not recording.sample_rate and 100 < rate < 1e4 and rate % 0.5 > 1e-6:
@@ -279,7 +282,17 @@ def open_delimited(recording: Recording, warn: Warn) -> Stream:
     untimed = _UntimedStream(parser, rate, first, start is not None, known, wall)
     with closing(parser.rows()) as batches:
         next(batches, None)  # This finds most faults of a file before the run starts.
-    return untimed
+    return untimed if untimed.absolute else _dated_by_name(untimed, recording, warn)
+
+
+def _dated_by_name(
+    stream: TimedStream | _UntimedStream, recording: Recording, warn: Warn
+) -> Stream:
+    """Times before 0 lead up to an oscilloscope's trigger, and its name says when it was saved."""
+    if stream.start < 0 or (start := named_start(recording, warn)) is None:
+        return stream
+    known = replace(stream.metadata, start_from="the name", elapsed=stream.start)
+    return replace(stream, start=start, absolute=True, metadata=known)
 
 
 def _stated_start(

@@ -52,7 +52,8 @@ _PART_NAMES = {
 _PART = {name: letter for letter, names in _PART_NAMES.items() for name in names.split()}
 _PARTS = re.compile(r"(?P<day>Ymd|dmY|mdY|Y[jd]|D(?=H))(T|hS?|H([Mm]S?)?)|H[Mm]S")
 _TIME_UNIT = re.compile(
-    r"(?im)(?:^\W*time(?:stamp)?[ _]?units?\W+|\btime(?:stamp)?[ _]?units? ?[:=] ?)([^\n,;\t\"]+)"
+    r"(?im)(?:^\W*(?:time(?:stamp)?|horizontal|x(?:.?axis)?)[ _-]?units?[^\w\n]+"
+    r"|\btime(?:stamp)?[ _]?units? ?[:=] ?)([^\n,;\t\"]+)"
     rf"|\btime(?:stamp)?s? (?:is |are )?in ({'|'.join(u for u in _UNITS if len(u) > 1)})\b"
 )
 # The first that fits a label is meant.
@@ -190,12 +191,15 @@ def read_preamble(table: TextTable) -> Preamble:
         below = dict(zip(table.header, table.units, strict=True))
         lines += [f"tInc={below.get('Increment')}", f"t0={below.get('Start')}"]
     text = "\n".join(lines)
-    interval = _setting(table, text, _INTERVAL, _UNITS | {"": 1.0})
+    # Beside a Z, the X is an accelerometer's axis.
+    timing = re.sub(r"(?im)^\W*x.*", "", text) if re.search(r"(?i)\bz.{0,6}unit", text) else text
+    unit = (found[1] or found[2]).strip() if (found := _TIME_UNIT.search(timing)) else ""
+    units = _UNITS | {"": stated_unit(f"({unit})") or 1.0}
+    interval = _setting(table, text, _INTERVAL, units)
     rate = float(f"{1 / interval:.12g}") if interval else _setting(table, text, _RATE, _HERTZ)
-    first_time = _setting(table, text, "X0|t0|XOrg", _UNITS | {"": 1.0}) or 0.0
+    first_time = _setting(table, text, "X0|t0|XOrg", units) or 0.0
     zones = [line for line in lines if re.search("(?i)time[ _]?zone|times(tamps)? (are|in) ", line)]
     zone_line = max(zones, key=lambda line: stated_zone(line) is not None, default="")
-    unit = (found[1] or found[2]).strip() if (found := _TIME_UNIT.search(text)) else ""
     start = " ".join(f"{value} {zone}" for zone, value in _START.findall(text)).replace('"', "")
     if is_labview(table):
         stated = {row[0]: row[1] for line in lines if len(row := split(line, table.separator)) > 1}

@@ -4,8 +4,10 @@ import math
 import unicodedata
 from collections.abc import Sequence
 from datetime import UTC, tzinfo
+from pathlib import Path
 
 from sensemble.errors import InputError
+from sensemble.node.readers.names import read_name
 from sensemble.recording import Recording
 from sensemble.tables.dates import find_zone
 from sensemble.tables.text import Warn
@@ -96,3 +98,15 @@ def assumed_zone(recording: Recording, warn: Warn) -> tzinfo:
         return zone
     warn(f"{recording.path}: the times name no zone and are read as UTC; `time_zone` sets another")
     return UTC
+
+
+def named_start(recording: Recording, warn: Warn) -> float | None:
+    """The Unix time in the file's name, for a file whose content has none."""
+    named = read_name(Path(recording.path))
+    # `start` moves the whole recording, so the name then only places its files.
+    warn = warn if recording.start is None else lambda text: None
+    if not named.start:
+        return None
+    if named.doubt:
+        warn(named.doubt)
+    return named.start.unix(assumed_zone(recording, warn) if named.start.offset is None else None)

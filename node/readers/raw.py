@@ -11,7 +11,7 @@ import numpy as np
 from sensemble.errors import InputError
 from sensemble.node.readers.names import read_name
 from sensemble.node.readers.options import (
-    assumed_zone,
+    named_start,
     pick_channels,
     rate_source,
     settle_rate,
@@ -52,13 +52,7 @@ def open_raw(recording: Recording, name: str, warn: Warn) -> PackedFile:
     extent = Extent(0, whole_frames(path, path.stat().st_size, packing.frame_bytes, warn))
     if doubt := misread(probe(path, extent, packing), name):
         warn(f"{path}: {doubt}")
-    start = 0.0
-    if named.doubt and recording.start is None:
-        warn(named.doubt)
-    if named.start:
-        start = named.start.unix(
-            assumed_zone(recording, warn) if named.start.offset is None else None
-        )
+    start = named_start(recording, warn)
     known = Metadata(
         name,
         "" if recording.format else "the name",
@@ -67,7 +61,7 @@ def open_raw(recording: Recording, name: str, warn: Warn) -> PackedFile:
         named.centre if packing.is_complex and named.centre != rate else None,
         ("0",),
     )
-    return PackedFile(path, packing, (extent,), rate, start, named.start is not None, known)
+    return PackedFile(path, packing, (extent,), rate, start or 0.0, start is not None, known)
 
 
 def open_sdriq(recording: Recording, warn: Warn) -> PackedFile:

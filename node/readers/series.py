@@ -115,6 +115,7 @@ class Series:
 
 def series(parts: Sequence[Part], reopen: Callable[[Recording], Stream], warn: Warn) -> Series:
     """`parts` are in the order of their names, or of the user's list."""
+    parts = _on_one_clock(parts)
     dated = any(part.absolute for part in parts)
     parts = _by_date(parts, warn) if dated else _undated(parts, warn)
     first = parts[0]
@@ -131,6 +132,18 @@ def series(parts: Sequence[Part], reopen: Callable[[Recording], Stream], warn: W
         known = replace(known, length=max(ends))
     rate, is_complex = first.sample_rate, first.is_complex
     return Series(tuple(parts), reopen, warn, rate, is_complex, first.start, dated, known)
+
+
+def _on_one_clock(parts: Sequence[Part]) -> Sequence[Part]:
+    """Tables that share the date in their name, or whose times run on, follow the first's date."""
+    first = min(parts, key=lambda part: (not part.absolute, part.start, part.metadata.elapsed or 0))
+    clocks = [p.start if p.metadata.elapsed is None else p.metadata.elapsed for p in parts]
+    settled = len({part.start for part in parts if part.absolute}) == len(parts)
+    others = any(part.absolute and part.metadata.elapsed is None for part in parts)
+    if settled or others or first.metadata.elapsed != min(clocks) or len({*clocks}) < len(parts):
+        return parts
+    starts = (first.start + (clock - min(clocks)) for clock in clocks)
+    return [replace(p, start=at, absolute=True) for p, at in zip(parts, starts, strict=True)]
 
 
 def _by_date(parts: Sequence[Part], warn: Warn) -> list[Part]:

@@ -42,6 +42,7 @@ class Metadata:
     length: int | None = None  # the index after the last sample, if known without reading them
     seismic: bool = False  # channels have SEED's names, and each file may hold another one
     cycle: float = 0.0  # the seconds after which its clock, which has no date, starts again
+    elapsed: float | None = None  # its own clock's first time, where the name has dated a table
     files: tuple[str, ...] = ()
 
 

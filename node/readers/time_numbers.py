@@ -29,6 +29,8 @@ _USUAL_PERIODS = (*_USUAL_SECONDS, 60, 120, 300, 600, 900, 1200, 1800, 3600)
 _SLOW_PERIODS = (*_USUAL_PERIODS, 90, 180, 240, 360, 7200, 10_800, 14_400, 21_600, 43_200, DAY)
 # Usual in milliseconds or microseconds, and no logger's period in seconds.
 _FINE_STEPS = [first * 10**zeros for first in (10, 20, 25, 40, 50, 80) for zeros in (2, 3, 4, 5)]
+_YEAR = 365.25 * DAY
+_YEARLY_PERIODS = (3600, 10_800, 21_600, 43_200, DAY, WEEK, round(_YEAR / 12))
 _CALENDARS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%y%m%d%H%M%S"}  # by their digits
 _CYCLES = {r"of (the )?day|since midnight": DAY, r"of (the )?week|\b(i?tow|sow)\b": WEEK}
 _GPS_WEEKS = range(1024, 4096)  # From 1999 on. A smaller number may have rolled over.
@@ -119,6 +121,11 @@ def _one_number(
             return TimeColumn((column,), "in day numbers", True, None, (DAY,), day_0, zone)
     if unit is None and 0 <= usual < 1 and _is_among(_step(values) * DAY, _USUAL_SECONDS, 1e-3):
         return TimeColumn((column,), "in fractions of a day", units=(DAY,), cycle=DAY)
+    if unit is None and 1850 < usual < 2100 and _counts_years(label, values):
+        raise InputError(
+            f"{table.path}: times such as {table.first_fields(column)[0]} may be years; set "
+            'time_unit = "365.25 days" and `start` to the first row\'s date, or time_unit = "s"'
+        )
     if unit is None and (unknown := unknown_unit(label)):
         raise InputError(
             f"{table.path}: the time column's unit, {unknown!r}, is not understood; "
@@ -205,6 +212,11 @@ def _step(values: list[float]) -> float:
 
 def _is_among(value: float, usual: Sequence[int], share: float) -> bool:
     return any(abs(value / each - 1) < share for each in usual)
+
+
+def _counts_years(label: str, values: list[float]) -> bool:
+    named = re.search("(?i)year|yr|yyyy|date", label)
+    return bool(named) or _is_among(_step(values) * _YEAR, _YEARLY_PERIODS, 0.01)
 
 
 def _counts_days(table: TextTable, column: int, values: list[float]) -> bool:

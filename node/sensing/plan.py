@@ -107,7 +107,7 @@ def plan_for(stream: Stream, recording: Recording, settings: Settings) -> Window
     rate, detector = stream.sample_rate, detector_of(settings)
     if stream.metadata.levels and not detector.keeps_offset:
         raise InputError(f'{recording.path} holds levels, not a waveform; use detector = "level"')
-    length = _window_length(rate, settings)
+    length = _window_length(stream, settings)
     low, high = _band(stream, baseband(stream, recording))
     width = (high - low) * (1 if stream.is_complex else 2)  # as a share of the whole spectrum
     sections: list[Samples] = []
@@ -141,7 +141,8 @@ def _measured(measure: Measure, rows: Samples) -> tuple[Floats, Floats]:
     return np.clip(energies, -_LOUDEST, _LOUDEST), np.clip(statistics, -_LOUDEST, _LOUDEST)
 
 
-def _window_length(rate: float, settings: Settings) -> float:
+def _window_length(stream: Stream, settings: Settings) -> float:
+    rate, source = stream.sample_rate, f". The rate is from {stream.metadata.rate_from}"
     if settings.window_seconds is None:
         key, length = "window_samples", float(settings.window_samples or 0)
     else:
@@ -149,12 +150,12 @@ def _window_length(rate: float, settings: Settings) -> float:
     if length < 1 - _RATE_TOLERANCE:
         raise InputError(
             f"{key}: a window holds {length:.3g} samples at {rate:g} Hz; "
-            f"it must last at least one sample, {1 / rate:.6g} s"
+            f"it must last at least one sample, {1 / rate:.6g} s{source}"
         )
     if length > MAX_WINDOW_SAMPLES:
         raise InputError(
             f"{key}: a window holds {length:,.0f} samples at {rate:g} Hz; "
-            f"the limit is {MAX_WINDOW_SAMPLES:,}, or {MAX_WINDOW_SAMPLES / rate:.6g} s"
+            f"the limit is {MAX_WINDOW_SAMPLES:,}, or {MAX_WINDOW_SAMPLES / rate:.6g} s{source}"
         )
     return max(length, 1.0)
 

@@ -277,10 +277,9 @@ def test_the_name_dates_a_time_of_day(read, tmp_path, days):
     assert_even(read(files, time_zone="Asia/Tokyo"), start)
 
 
-def test_a_stopwatch_is_not_dated_by_the_name(read, tmp_path):
-    assert not read(
-        clock_files(tmp_path, ["log_20240313_120000.csv"], NOON.replace(hour=0))
-    ).absolute
+def test_a_stopwatch_starts_at_the_time_in_the_name(read, tmp_path):
+    got = read(clock_files(tmp_path, ["log_20240313_120000.csv"], NOON.replace(hour=0)))
+    assert got.start == NOON.timestamp()
 
 
 def test_undated_files_run_on_past_midnight(read, tmp_path):
@@ -445,3 +444,52 @@ def test_other_numbers_beside_the_time_are_left_alone(log):
 def test_year_month_and_day_alone_are_a_date(log):
     got = log("year,month,day,x", spelt("%Y,%m,%d", step=86_400))
     assert_even(got, NOON.replace(hour=0), 1 / 86_400)
+
+
+@pytest.mark.parametrize(
+    ("above", "rate"),
+    [
+        ("X Units,ms", 1000),
+        ("Horizontal Units,us", 1e6),
+        ("XUnits:, second", 1),
+        ("X Units,\nModel,DSO", 1),
+        ("X Units,g\nY Units,g\nZ Units,g", 1),
+    ],
+)
+def test_an_oscilloscope_states_the_unit_above_its_table(log, above, rate):
+    assert log(f"{above}\nTIME,CH1", ROWS).rate == pytest.approx(rate)
+
+
+def test_the_unit_above_the_table_is_that_of_its_increment_too(log):
+    got = log("X Units,ms\nXInc,2\nXOrg,-10\nCH1,CH2", ROWS % 7, channel="CH2")
+    assert (got.rate, got.start) == (500, -0.01)
+
+
+@pytest.mark.parametrize(("name", "days"), [("time", 1), ("t", 365.25 / 12), ("decyear", 10)])
+def test_decimal_years_are_not_seconds(log, name, days):
+    years = [f"{2024.1967 + i * days / 365.25:.4f}" for i in ROWS]
+    with pytest.raises(InputError, match=r'may be years; set time_unit = "365\.25 days"'):
+        log(f"{name},x", years)
+    rate = log(f"{name},x", years, time_unit="365.25 days").rate
+    assert rate * days * 86_400 == pytest.approx(1, rel=1e-3)
+    assert log("time,x", 2024 + ROWS / 100).rate == 100
+
+
+@pytest.mark.parametrize(("first", "start"), [(0, 1_710_331_200), (2, 1_710_331_200), (-1, -1)])
+def test_the_name_dates_elapsed_times_but_not_those_from_a_trigger(read, tmp_path, first, start):
+    path = tmp_path / "log_20240313_130000.csv"
+    path.write_text("time,x\n" + "".join(f"{first + i / 10},{i}\n" for i in ROWS))
+    assert read(path, time_zone="Europe/Berlin").start == start
+
+
+@pytest.mark.parametrize(
+    ("names", "second"),
+    [(("120000", "120140"), 0), (("120000", "120141"), 100), (("120000_a", "120000_b"), 100)],
+)
+def test_tables_dated_by_name_follow_their_clock_if_it_runs_on(read, tmp_path, names, second):
+    for name, first in zip(names, (0, second), strict=True):
+        rows = "".join(f"{first + i},{i}\n" for i in ROWS)
+        (tmp_path / f"20240313_{name}.csv").write_text(f"time,x\n{rows}")
+    got = read(tmp_path / "*.csv")
+    assert got.start == NOON.timestamp()
+    assert_array_equal(got.samples, [*ROWS, *[np.nan] * 10, *ROWS])

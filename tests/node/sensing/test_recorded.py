@@ -178,7 +178,7 @@ def test_memory_does_not_grow_with_the_file(prepared, rng):
         ({"quiet": (180.0, 400.0)}, "mostly outside"),
         ({"quiet": (10.0, 11.5)}, "at least 4 s"),
         ({"window_seconds": 150.0}, "at least 600 s"),
-        ({"window_seconds": 0.001}, "at least one sample, 0.01 s"),
+        ({"window_seconds": 0.001}, "at least one sample, 0.01 s. The rate is from"),
         ({"window_seconds": 1e6}, "limit is 10,000,000"),
     ],
 )
