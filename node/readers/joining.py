@@ -1,10 +1,12 @@
 """Put runs of samples on one line of time: records within a file, and files within a series."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from sensemble.node.readers.stream import Chunk
-from sensemble.recording import duration, utc
+import numpy as np
+
+from sensemble.node.readers.stream import Chunk, Samples
+from sensemble.recording import Recording, duration, utc
 
 _HOUR, _DAY = 3_600, 86_400
 # A clock that has lost its date is far out, and seldom for long. Samples beyond a gap are strays
@@ -15,6 +17,7 @@ _STRAYS = (
     (20 * _HOUR, 0.9, 60),
 )
 _MOST_NAMED = 3
+_TAIL = 32  # In quiet, coarsely quantized noise, a few samples recur by chance.
 
 Span = tuple[float, float]  # a Unix time, and the seconds of samples that follow it
 
@@ -57,18 +60,30 @@ def _groups(spans: Sequence[Span], order: list[int], gap: float) -> list[list[in
     return groups
 
 
+def tuned_to_band(
+    recording: Recording, tunings: Iterable[float], rate: float
+) -> tuple[float | None, float]:
+    """The tuning nearest a band in radio-frequency hertz, and how far off another is the same."""
+    low, high = recording.band or (0, 0)
+    nearest = min(tunings, key=lambda each: abs(each - (low + high) / 2))
+    return nearest if high > rate / 2 else None, (high - low) / 20
+
+
 class Splice:
     """Takes chunks in the order of their starts, and leaves out what overlaps an earlier one."""
 
     def __init__(self) -> None:
         self.end = 0  # the index after the last sample given
         self.left_out = 0
-        self._last: complex = math.nan
+        self._tail: Samples = np.empty(0)
 
     def repeats(self, chunk: Chunk) -> bool:
-        """Whether the chunk holds the last sample given, in the same place."""
-        at = self.end - 1 - chunk.index
-        return 0 <= at < len(chunk.samples) and bool(chunk.samples[at] == self._last)
+        """Whether the chunk holds the last samples given, in the same place."""
+        stop = self.end - chunk.index
+        count = min(stop, len(self._tail))
+        return 0 < stop <= len(chunk.samples) and np.array_equal(
+            chunk.samples[stop - count : stop], self._tail[-count:], equal_nan=True
+        )
 
     def add(self, chunk: Chunk) -> Iterator[Chunk]:
         skip = max(self.end - chunk.index, 0)
@@ -77,5 +92,5 @@ class Splice:
             self.end, skip = self.end + 1, skip + 1
         self.left_out += min(skip, len(chunk.samples))
         if skip < len(chunk.samples):
-            self.end, self._last = chunk.index + len(chunk.samples), chunk.samples[-1]
+            self.end, self._tail = chunk.index + len(chunk.samples), chunk.samples[-_TAIL:]
             yield Chunk(chunk.index + skip, chunk.samples[skip:])

@@ -11,7 +11,7 @@ from itertools import accumulate, pairwise
 from pathlib import Path
 
 from sensemble.errors import InputError
-from sensemble.node.readers.joining import Splice, named_strays, strays
+from sensemble.node.readers.joining import Splice, named_strays, strays, tuned_to_band
 from sensemble.node.readers.stream import Chunk, Metadata, Stream
 from sensemble.recording import Recording, utc
 from sensemble.tables.text import Warn
@@ -118,11 +118,10 @@ def series(parts: Sequence[Part], reopen: Callable[[Recording], Stream], warn: W
     parts = _on_one_clock(parts)
     dated = any(part.absolute for part in parts)
     parts = _by_date(parts, warn) if dated else _undated(parts, warn)
+    parts = _of_one_tuning(parts, dated, warn)
     first = parts[0]
     for part in parts:
         _check_alike(first, part)
-    if len({part.metadata.centre_frequency for part in parts} - {None}) > 1:
-        warn(f"{first.recording.path}: the receiver is retuned between files; all are read as one")
     known = replace(first.metadata, files=tuple(part.recording.path for part in parts), length=None)
     if dated and all(part.metadata.length for part in parts):
         ends = (
@@ -144,6 +143,22 @@ def _on_one_clock(parts: Sequence[Part]) -> Sequence[Part]:
         return parts
     starts = (first.start + (clock - min(clocks)) for clock in clocks)
     return [replace(p, start=at, absolute=True) for p, at in zip(parts, starts, strict=True)]
+
+
+def _of_one_tuning(parts: list[Part], dated: bool, warn: Warn) -> list[Part]:
+    """One filter cannot follow a retuning."""
+    first, tunings = parts[0], [c for part in parts if (c := part.metadata.centre_frequency)]
+    if len(set(tunings)) < 2:
+        return parts
+    retuned = f"{first.recording.path}: the receiver is retuned between files"
+    centre, slack = tuned_to_band(first.recording, tunings, first.sample_rate)
+    if centre is None or not dated:
+        warn(f"{retuned}; all are read as one")
+        return parts
+    kept = [p for p in parts if abs((p.metadata.centre_frequency or centre) - centre) <= slack]
+    if len(kept) < len(parts):
+        warn(f"{retuned}; only those at {centre:.12g} Hz are read, and the others are gaps")
+    return kept
 
 
 def _by_date(parts: Sequence[Part], warn: Warn) -> list[Part]:

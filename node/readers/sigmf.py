@@ -12,8 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from sensemble.errors import InputError
-from sensemble.node.readers.joining import named_strays, strays
-from sensemble.node.readers.options import pick_channels, rate_source, settle_rate
+from sensemble.node.readers.joining import named_strays, strays, tuned_to_band
+from sensemble.node.readers.options import (
+    assumed_zone,
+    named_start,
+    pick_channels,
+    rate_source,
+    settle_rate,
+)
 from sensemble.node.readers.packed import Extent, PackedFile, Packing, packing_of, whole_frames
 from sensemble.node.readers.raw import likelier_format, probe
 from sensemble.node.readers.stream import Metadata
@@ -60,6 +66,9 @@ class _Fields:
 
     def part(self, key: str) -> "_Fields":
         return _Fields(self.path, self.get(key, dict, "an object") or {})
+
+
+_Capture = tuple[_Fields, Extent, float | None]  # with its Unix time
 
 
 @dataclass(frozen=True)
@@ -130,23 +139,24 @@ def open_sigmf(recording: Recording, warn: Warn) -> PackedFile:
     captures, starts = _captures(meta)
     dataset = replace(dataset, size=dataset.size - fields.count("trailing_bytes"))
     extents = _extents(dataset, packing, captures, starts, warn)
-    stray = _strays(captures, extents, rate, warn)
-    captures = [capture for i, capture in enumerate(captures) if i not in stray]
-    extents = [extent for i, extent in enumerate(extents) if i not in stray]
-    extents, start = _place(captures, extents, rate, warn)
+    times = [_time(capture, recording, warn) for capture in captures]
+    sound = _without_strays(list(zip(captures, extents, times, strict=True)), rate, warn)
+    extents, start = _place(sound, rate, warn)
+    start_from = "the name" if start is None else "core:datetime"
+    start = named_start(recording, warn) if start is None else start
     longest = max(extents, key=lambda extent: extent.frames)
     if likely := likelier_format(probe(dataset.path, longest, packing), datatype):
         warn(
             f"{path}: the samples do not look like {datatype}; "
             f'core:datatype may be "{RAW_FORMATS[likely]}"'
         )
-    tunings = [capture.number("frequency") for capture in captures]
+    tunings = [capture.number("frequency") for capture, _, _ in sound]
     centre, kept = _tuning(recording, tunings, rate, warn)
     known = Metadata(
         f"SigMF {datatype}",
         "" if recording.format else "the metadata",
         rate_source(recording, "the metadata"),
-        "" if start is None else "core:datetime",
+        "" if start is None else start_from,
         centre,
         tuple(map(str, range(channels))),
     )
@@ -185,36 +195,37 @@ def _extents(
     return extents
 
 
-def _time(capture: _Fields) -> float | None:
-    stamp = capture.text("datetime")
+def _time(capture: _Fields, recording: Recording, warn: Warn) -> float | None:
+    if not (text := capture.text("datetime")):
+        return None
     try:
-        return read_date(stamp).unix(None) if stamp else None
+        # The Z that SigMF asks for is often appended to Python's own zone.
+        stamp = read_date(text.replace("+00:00Z", "Z"))
     except ValueError as error:
         raise capture.invalid(f"core:datetime: {error}") from None
+    return stamp.unix(assumed_zone(recording, warn) if stamp.offset is None else None)
 
 
-def _strays(captures: list[_Fields], extents: list[Extent], rate: float, warn: Warn) -> set[int]:
-    times = {i: time for i, capture in enumerate(captures) if (time := _time(capture)) is not None}
-    spans = [(time, extents[i].frames / rate) for i, time in times.items()]
-    if found := strays(spans):
-        warn(f"{captures[0].path}: {named_strays(spans, found)}")
-    return {i for place, i in enumerate(times) if place in found}
+def _without_strays(captures: list[_Capture], rate: float, warn: Warn) -> list[_Capture]:
+    dated = {i: (t, e.frames / rate) for i, (_, e, t) in enumerate(captures) if t is not None}
+    if found := strays(spans := list(dated.values())):
+        warn(f"{captures[0][0].path}: {named_strays(spans, found)}")
+    stray = {i for place, i in enumerate(dated) if place in found}
+    return [capture for i, capture in enumerate(captures) if i not in stray]
 
 
-def _place(
-    captures: list[_Fields], extents: list[Extent], rate: float, warn: Warn
-) -> tuple[list[Extent], float | None]:
+def _place(captures: list[_Capture], rate: float, warn: Warn) -> tuple[list[Extent], float | None]:
     """Move each capture on by the samples lost before it. Also give the time of the first."""
     placed = []
     lost, origin, counter, coarse = 0, None, None, 0.0
-    for capture, extent in zip(captures, extents, strict=True):
-        start = extent.index - extents[0].index
-        if capture.values:  # Without a global index, a capture's is its sample_start.
-            stated = capture.number("global_index") is not None
+    for capture, extent, time in captures:
+        start = extent.index - captures[0][1].index
+        stated = capture.number("global_index") is not None
+        # Without a global index, the first capture's is its sample_start.
+        if counted := stated or (capture.values and counter is None):
             skipped = capture.count("global_index" if stated else "sample_start") - start
-            counter = skipped if counter is None else counter
-            lost = max(lost, skipped - counter)
-        if (time := _time(capture)) is not None:
+            lost = lost if counter is None else max(lost, skipped - counter)
+        if time is not None:
             zero, resolution = time - (start + lost) / rate, _resolution(capture.text("datetime"))
             if origin is None:
                 origin, coarse = zero, resolution
@@ -225,6 +236,8 @@ def _place(
                     f"{capture.path}: a capture is dated before the end of the one before it, and "
                     "is read as following on; check core:sample_rate and core:datetime"
                 )
+        if counted:  # A receiver's counter may have paused, or started again.
+            counter = skipped - lost
         placed.append(replace(extent, index=start + lost))
     return placed, origin
 
@@ -242,20 +255,18 @@ def _tuning(
     if len(tunings) < 2:
         return next(iter(tunings), None), [True] * len(stated)
     retuned = f"{recording.path}: the receiver is retuned between captures"
-    low, high = recording.band or (0, 0)
-    if recording.centre_frequency in tunings:
-        centre = recording.centre_frequency
-    elif high > rate / 2:  # The band is in radio-frequency hertz.
-        centre = min(tunings, key=lambda each: abs(each - (low + high) / 2))
-    else:
+    given = recording.centre_frequency
+    centre, slack = (given, 0.0) if given in tunings else tuned_to_band(recording, tunings, rate)
+    if centre is None:
         warn(
             f"{retuned}; all are read as one. To read only one tuning, give `band` in "
             f"radio-frequency hertz, or set `centre_frequency`, as to {tunings[0]:.12g}"
         )
         return None, [True] * len(stated)
-    warn(f"{retuned}; only those at {centre:.12g} Hz are read, and the others are gaps")
     kept, current = [], tunings[0]
     for each in stated:
         current = current if each is None else each
-        kept.append(current == centre)
+        kept.append(abs(current - centre) <= slack)
+    if not all(kept):
+        warn(f"{retuned}; only those at {centre:.12g} Hz are read, and the others are gaps")
     return centre, kept

@@ -188,3 +188,28 @@ def test_a_band_picks_the_captures_of_one_tuning(captured):
 def test_a_bad_value_in_a_capture_is_named(captured, capture):
     with pytest.raises(InputError, match=f"not valid: core:{next(iter(capture))}"):
         captured(capture)
+
+
+def test_a_counter_that_pauses_or_starts_again_still_shows_later_gaps(captured):
+    assert captured(*[{"global_index": i} for i in (900, 0, 15)]).places == [0, 10, 25]
+    noon, later = ({"datetime": f"2024-03-01T12:00:0{s}Z"} for s in (0, 5))
+    assert captured(noon, later | {"global_index": 10}, {"global_index": 25}).places == [0, 50, 65]
+    assert captured(noon, later, {"global_index": 60}).places == [0, 50, 60]
+
+
+@pytest.mark.parametrize("clock", ["13:00:00.000000", "12:00:00Z", "12:00:00+00:00Z"])
+def test_a_capture_without_a_zone_takes_the_nodes(captured, clock):
+    got = captured({"datetime": f"2024-03-01T{clock}"}, time_zone="Europe/Berlin")
+    assert (got.start, got.warnings) == (1_709_294_400, "")
+
+
+def test_an_undated_sigmf_is_dated_by_its_name(captured, read, tmp_path):
+    captured({})
+    for path in list(tmp_path.iterdir()):
+        path.rename(path.with_stem("20240301T120000Z"))
+    assert read(tmp_path / "20240301T120000Z.sigmf-meta").start == 1_709_294_400
+
+
+def test_a_retuning_by_a_sliver_of_the_band_loses_no_capture(captured):
+    got = captured({"frequency": 200}, {"frequency": 200.01}, band=(198, 201))
+    assert (got.places, got.warnings) == ([0, 10], "")

@@ -203,3 +203,19 @@ def test_columns_and_tracks_are_channels_too(tmp_path):
 def test_a_pipe_has_one_channel():
     with pytest.raises(InputError, match="one channel"):
         channels("-", live=True, channel=(0, 1))
+
+
+def test_a_sample_that_recurs_by_chance_is_no_overlap(read, tmp_path):
+    values = VALUES.copy()
+    values[1059] = values[1029]  # where the name would put the last sample of the first file
+    sigmf(tmp_path / "a", 0, 1030, values=values)
+    sigmf(tmp_path / "b", 1030, 3000, late=-0.6, values=values)
+    assert_array_equal(read(tmp_path / "*.sigmf-meta").samples, values)
+
+
+def test_a_band_picks_the_files_of_one_tuning(read, tmp_path):
+    for second, megahertz in enumerate((868, 434, 868, 434)):
+        VALUES[:2000].tofile(tmp_path / f"20240301_12000{second}Z_{megahertz}MHz_1ksps.cf32")
+    got = read(tmp_path / "*.cf32", band=(434e6, 434e6 + 100))
+    assert (got.start, got.metadata.centre_frequency) == (NOON + 1, 434e6)
+    assert_array_equal(np.isnan(got.samples), np.repeat([False, True, False], 1000))
