@@ -35,6 +35,7 @@ from sensemble.tables.text import Warn, open_binary
 
 _NARROW = {"PCM_S8", "PCM_U8", "PCM_16"}
 _UNKNOWN_LENGTH = 2**62
+_LONGEST_TRAILER = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -183,7 +184,7 @@ def _own_extents(
         return None
     if (tags.audiomoth or read_name(path).triggered) and header.frame_bytes == 2:
         return TriggeredSound(path, header.offset, 2 * frames)
-    if size > header.size or header.open_ended or mark == b"BW64":
+    if size > header.size or header.open_ended or mark in (b"RF64", b"BW64"):
         return (Extent(header.offset, frames),)
     return None
 
@@ -197,8 +198,8 @@ def _true_size(path: Path, header: WavHeader, present: int, warn: Warn) -> int:
         return present
     if spare <= header.size % 2:
         return header.size
-    # Past 4 GiB the 32-bit length wraps around.
-    if header.open_ended or spare >= 2**32:
+    # Past 4 GiB the length wraps around, and a recorder that loses power leaves an early one.
+    if header.open_ended or spare > min(max(header.size, _LONGEST_TRAILER), 2**32 - 1):
         warn(f"{claim} but the file has {present:,}; all are read")
         return present
     warn(f"{claim}; the {spare:,} bytes after them are not read")

@@ -20,6 +20,7 @@ _AUDIOMOTH = re.compile(r"Recorded at ([\d:.]+) (\d\d/\d\d/\d{4}) \((UTC[-+:\d]*
 _START_KEYS = ("recordingstart", "timestamp", "creation_time", "date", "icrd")
 _GPS_EPOCH = 315_964_800
 _GPS_AHEAD = 18  # of UTC, since 2017
+_CLOCK = "the recorder's clock"
 _AGREE_SECONDS = 300  # Two clocks of one recorder may be this far apart.
 
 
@@ -54,6 +55,7 @@ def wav_tags(file: BinaryIO, header: WavHeader) -> Tags:
         "the wamd chunk": _stamp(_text(wamd.get(5, b""))),
         "the auxi chunk": auxi,
         "the bext chunk": _bext(bodies.get(b"bext", b""), header.sample_rate),
+        _CLOCK: _bext(bodies.get(b"bext", b""), 0),
         "the iXML chunk": _ixml(_text(bodies.get(b"iXML", b"")), header.sample_rate),
     }
     expansion = _number(guano.get("te")) or int.from_bytes(wamd.get(15, b"")[:2], "little")
@@ -159,11 +161,15 @@ def _ixml(text: str, rate: int) -> Stamp | None:
 def _broadcast(day: str, clock: str, since_midnight: float, rate: int) -> Stamp | None:
     """The count of samples is the finer time, unless it is a timecode that ignores the clock."""
     stamp = _stamp(f"{re.sub(r'[^0-9]', '-', day)} {re.sub(r'[^0-9]', ':', clock)}")
-    if stamp and since_midnight and rate:
-        ahead = (since_midnight / rate - stamp.wall + DAY / 2) % DAY - DAY / 2
-        if abs(ahead) < _AGREE_SECONDS or clock.strip("0:-.") == "":
-            return Stamp(stamp.wall + (ahead if clock.strip("0:-.") else since_midnight / rate))
-    return stamp
+    if not (stamp and since_midnight):
+        return stamp
+    unset = stamp.wall % DAY == 0
+    if not rate:
+        return None if unset else stamp
+    ahead = (since_midnight / rate - stamp.wall + DAY / 2) % DAY - DAY / 2
+    if abs(ahead) < _AGREE_SECONDS:
+        return Stamp(stamp.wall + ahead)
+    return Stamp(stamp.wall + since_midnight / rate) if unset else stamp
 
 
 def settle_start(
@@ -174,12 +180,17 @@ def settle_start(
     if not starts:
         return None, ""
     source, stamp = next(iter(starts.items()))
-    if named and not _same_moment(stamp, named):
-        warn(
-            f"{recording.path}: {source} gives the start as {utc(stamp.wall)[:-4]}, and the name "
-            f"as {utc(named.wall)[:-4]}; the first is used, and `start` overrules it"
-        )
+    # A timecode of 29.97 or 23.976 frames a second is up to 86 s from the clock.
+    for other in ("the name", _CLOCK):
+        if other in starts and not _same_moment(stamp, starts[other]):
+            warn(
+                f"{recording.path}: {source} gives the start as {utc(stamp.wall)[:-4]}, and {other} "
+                f"as {utc(starts[other].wall)[:-4]}; the first is used, and `start` overrules it"
+            )
+            break
     # One source may give the finer time, and another the zone.
+    if named and stamp.wall % 1 == 0 and (named.wall - stamp.wall) % 900 < 1:
+        stamp = stamp._replace(wall=stamp.wall + named.wall % 1)
     zoned = [
         each for each in starts.values() if each.offset is not None and _same_moment(stamp, each)
     ]
@@ -195,5 +206,7 @@ def settle_start(
 
 def _same_moment(one: Stamp, other: Stamp) -> bool:
     """Whether they agree, but for their zones."""
+    if one.offset is not None and other.offset is not None:
+        return abs(one.unix(None) - other.unix(None)) < 5
     apart = abs(one.wall - other.wall)
     return apart < 15 * 3600 and abs((apart + 450) % 900 - 450) < 5

@@ -64,7 +64,7 @@ _STARTS = [
         rf"{_DATE}[-_ ](?:[a-z]+[-_ ])?(?P<H>\d\d?)[-_.:](?P<M>\d\d)[-_.:](?P<S>\d\d){_TAIL}",
         rf"(?<=Hz_){_CLOCK}_(?P<d>\d\d)-(?P<m>\d\d)-(?P<y>20\d\d)",
         rf"(?<!\d)(?P<d>\d\d)-(?P<m>[a-z]{{3}})-(?P<y>20\d\d)[ _]{_CLOCK}{_TAIL}",
-        rf"^\d+\.(?P<y>\d\d)(?P<m>\d\d)(?P<d>\d\d){_CLOCK}$",
+        rf"(?:^\d+|_\d{{4,}})\.(?P<y>\d\d)(?P<m>\d\d)(?P<d>\d\d){_CLOCK}(?![^._])",
         rf"(?<!\d)(?P<d>\d\d)[-_.](?P<m>\d\d)[-_.](?P<y>20\d\d)(?P<dmy>[-_ ]){_CLOCK}{_TAIL}",
         rf"{_SHORT_DATE}{_CLOCK}{_TAIL}",
     )

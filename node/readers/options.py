@@ -82,7 +82,8 @@ def settle_rate(recording: Recording, stated: float | None) -> float:
     if stated and not math.isclose(rate, stated, rel_tol=0.01):
         raise InputError(
             f"{recording.path}: the recording is at {stated:.9g} Hz but `sample_rate` is "
-            f"{rate:.9g}; correct or remove `sample_rate`"
+            f"{rate:.9g}; correct or remove `sample_rate`, or overrule "
+            "the file with `true_sample_rate`"
         )
     return float(rate)
 

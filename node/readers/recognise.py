@@ -65,6 +65,11 @@ def recognise(path: Path, head: bytes) -> str | None:
         raise InputError(f"{path}: this is {known}")
     if _SOUND.match(head):
         return "wav"
+    if path.suffix.lower() == ".wav" and not any(head[:44]):
+        raise InputError(
+            f"{path}: the WAV header is blank, as when a recorder loses power; leave the file "
+            'out, or read it alone with `sample_rate` and a `format` such as "s16le"'
+        )
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if is_miniseed(head) or _SEISMIC_TEXT.search(head) or path.suffix.lower() == ".wfdisc":

@@ -7,6 +7,8 @@ import pytest
 import soundfile
 from numpy.testing import assert_array_equal
 
+from sensemble.errors import InputError
+
 NOON = 1_710_331_200  # 2024-03-13T12:00:00Z, a Wednesday
 SOUND = np.random.default_rng(1).integers(-3000, 3000, 300_000).astype("<i2")
 MOTH = b"Recorded at 13:00:07 13/03/2024 (UTC+1) by AudioMoth 24F319055FDF2F5B at medium gain.\0"
@@ -155,3 +157,41 @@ def test_kiwisdr_has_its_true_rate_from_its_gps_stamps(wave):
     got = wave(*chunks, name="20240313T120000Z_7100000_iq.wav", channels=2)
     assert (got.rate, got.metadata.rate_from) == (8000.75, "KiwiSDR's GPS stamps")
     assert len(got.samples) == 2040 * 512
+
+
+def test_a_timecode_that_has_left_the_clock_is_named(wave):
+    got = wave(bext(b"12:00:00", 43_200 * 8008), DATA)  # 29.97 frames a second, none dropped
+    assert got.start == pytest.approx(NOON + 43.2, abs=1e-3, rel=0)
+    assert "the recorder's clock as 2024-03-13 12:00:00" in got.warnings
+
+
+@pytest.mark.parametrize(("seconds", "after"), [(86_399.5, -43_200.5), (43_207, 7)])
+def test_a_clock_at_midnight_may_be_right_or_unset(wave, seconds, after):
+    got = wave(bext(b"00:00:00", int(seconds * 8000)), DATA, time_zone="UTC")
+    assert (got.start, got.warnings) == (NOON + after, "")
+
+
+def test_the_name_gives_the_fraction_but_not_another_hour(wave):
+    comment = chunk(b"LIST", b"INFO" + chunk(b"ICMT", MOTH))
+    got = wave(comment, DATA, name="20240313_130007_750.WAV")
+    assert (got.start, got.warnings) == (NOON + 7.75, "")
+    assert "the first is used" in wave(comment, DATA, name="20240313_121507Z.WAV").warnings
+
+
+@pytest.mark.parametrize("name", ["reef_5678.240313120000.wav", "5678.240313120000.d24.wav"])
+def test_a_soundtrap_name_may_be_added_to(wave, name):
+    assert wave(DATA, name=name).start == NOON
+
+
+def test_a_length_that_was_left_early_or_unset_hides_nothing(wave):
+    got = wave(DATA, np.tile(SOUND, 2).tobytes())
+    assert (len(got.samples), "all are read" in got.warnings) == (601_000, True)
+    assert len(wave(chunk(b"ds64", bytes(28)), DATA, mark=b"RF64").samples) == 1000
+
+
+def test_a_blank_header_and_a_wrong_rate_name_their_keys(wave, read, tmp_path):
+    (tmp_path / "b.WAV").write_bytes(bytes(488) + SOUND[:1000].tobytes())
+    with pytest.raises(InputError, match=r"header is blank.*s16le"):
+        read(tmp_path / "b.WAV")
+    with pytest.raises(InputError, match="overrule the file with `true_sample_rate`"):
+        wave(DATA, sample_rate=80_000)
