@@ -23,6 +23,7 @@ from sensemble.tables.dates import read_date
 from sensemble.tables.text import Warn, read_lines
 
 _HOP = re.compile(r"(\d{4}-\d\d-\d\d), ?(\d\d:\d\d:[\d.]+), ?([\d.]+), ?([\d.]+), ?([\d.]+), ?\d+,")
+_MOST_ABOVE = 30  # lines of the program's own messages, or of names
 _SWEEPS = 4096  # in a batch
 
 
@@ -46,12 +47,18 @@ def _hop(number: int, line: str) -> _Hop | None:
     low, high, step = map(float, found.group(3, 4, 5))
     if not 0 < step <= 1.01 * (high - low):
         return None
-    return _Hop(number, f"{found[1]} {found[2]}", low, high, step, line[found.end() :])
+    bins = line[found.end() :]
+    # rtl_power rounds the step to 0.01 Hz, which adds up over many narrow bins.
+    if high - low > 100 * step**2:
+        exact = (high - low) / (bins.count(",") or 1)
+        step = exact if abs(exact - step) < 0.006 else step
+    return _Hop(number, f"{found[1]} {found[2]}", low, high, step, bins)
 
 
 def is_sweep_log(recording: Recording) -> bool:
     with closing(read_lines(Path(recording.path), encoding=recording.encoding)) as pieces:
-        hop = _hop(1, next(filter(None, chain.from_iterable(pieces)), ""))
+        lines = islice(filter(None, chain.from_iterable(pieces)), _MOST_ABOVE)
+        hop = _hop(1, next(filter(_HOP.match, lines), ""))
     return hop is not None and hop.high >= 1e4 and abs(hop.bins.count(",") - hop.width) <= 3
 
 

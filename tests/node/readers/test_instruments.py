@@ -230,3 +230,14 @@ def test_a_sweep_that_lacks_a_hop_is_missing_and_a_band_outside_is_refused(scan)
     assert_array_equal(np.flatnonzero(np.isnan(scan(lost=[(5, 1), (19, 2)]).samples)), [5, 19])
     with pytest.raises(InputError, match="no bin of the log's 432000000 to 435000000 Hz"):
         scan(band=(868e6, 869e6))
+
+
+@pytest.mark.parametrize("above", ["", "Number of frequency hops: 1\nFFT bin size: 6.10Hz\n"])
+def test_narrow_bins_are_placed_despite_their_rounded_step(tmp_path, read, above):
+    bins = ["-40"] * 16_385
+    bins[16_000] = "-10"
+    hop = f"1420000000, 1420100000, 6.10, 16, {', '.join(bins)}\n"
+    sweeps = "".join(f"2024-03-13, 12:00:0{second}, {hop}" for second in range(3))
+    (tmp_path / "scan.csv").write_text(above + sweeps)
+    line = 1420e6 + 16_000 * 1e5 / 16_384
+    assert_allclose(read(tmp_path / "scan.csv", band=(line - 1, line + 1)).samples, [-10] * 3)
