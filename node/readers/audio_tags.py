@@ -184,8 +184,9 @@ def settle_start(
     for other in ("the name", _CLOCK):
         if other in starts and not _same_moment(stamp, starts[other]):
             warn(
-                f"{recording.path}: {source} gives the start as {utc(stamp.wall)[:-4]}, and {other} "
-                f"as {utc(starts[other].wall)[:-4]}; the first is used, and `start` overrules it"
+                f"{recording.path}: {source} gives the start as {utc(stamp.wall)[:-4]}, and "
+                f"{other} as {utc(starts[other].wall)[:-4]}; the first is used, and `start` "
+                "overrules it"
             )
             break
     # One source may give the finer time, and another the zone.

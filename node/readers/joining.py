@@ -92,5 +92,5 @@ class Splice:
             self.end, skip = self.end + 1, skip + 1
         self.left_out += min(skip, len(chunk.samples))
         if skip < len(chunk.samples):
-            self.end, self._tail = chunk.index + len(chunk.samples), chunk.samples[-_TAIL:]
+            self.end, self._tail = chunk.index + len(chunk.samples), chunk.samples[-_TAIL:].copy()
             yield Chunk(chunk.index + skip, chunk.samples[skip:])

@@ -135,13 +135,12 @@ def series(parts: Sequence[Part], reopen: Callable[[Recording], Stream], warn: W
 
 def _on_one_clock(parts: Sequence[Part]) -> Sequence[Part]:
     """Tables that share the date in their name, or whose times run on, follow the first's date."""
-    first = min(parts, key=lambda part: (not part.absolute, part.start, part.metadata.elapsed or 0))
     clocks = [p.start if p.metadata.elapsed is None else p.metadata.elapsed for p in parts]
     settled = len({part.start for part in parts if part.absolute}) == len(parts)
     others = any(part.absolute and part.metadata.elapsed is None for part in parts)
-    if settled or others or first.metadata.elapsed != min(clocks) or len({*clocks}) < len(parts):
+    if settled or others or not parts[0].absolute or any(a >= b for a, b in pairwise(clocks)):
         return parts
-    starts = (first.start + (clock - min(clocks)) for clock in clocks)
+    starts = (parts[0].start + (clock - clocks[0]) for clock in clocks)
     return [replace(p, start=at, absolute=True) for p, at in zip(parts, starts, strict=True)]
 
 
