@@ -184,7 +184,7 @@ def _own_extents(
         return None
     if (tags.audiomoth or read_name(path).triggered) and header.frame_bytes == 2:
         return TriggeredSound(path, header.offset, 2 * frames)
-    if size > header.size or header.open_ended or mark in (b"RF64", b"BW64"):
+    if size > header.size or header.open_ended or mark == b"BW64":
         return (Extent(header.offset, frames),)
     return None
 
