@@ -31,6 +31,7 @@ _SLIVER = 0.02
 # With less of it than this in the file, it is more likely a mistake than a short recording.
 _LEAST_OVERLAP = 0.25
 _LATE_START_SECONDS = 3_600
+_UNIX_TIMES = 10**8  # seconds; a greater number is hardly meant as an offset
 
 Span = tuple[float, float]
 
@@ -158,6 +159,8 @@ class RecordedSource:
             self._warn(f"the {-start:.6g} s before time 0 are not decided; `start` moves the file")
         elif start > _LATE_START_SECONDS and origin is not None and self._used.dated:
             self._warn(_far_from(origin, start))
+        elif start > _UNIX_TIMES and origin is not None:
+            self._warn(f"`start` is {duration(start)} after time 0; give a Unix time as a date")
         elif start > _LATE_START_SECONDS and not given:
             self._warn(f"the file starts {brief(start)} s after time 0; `start` moves it")
 

@@ -25,7 +25,7 @@ from sensemble.settings import FUSION_NAME, MAX_NODES, Sensor
 from sensemble.tables.dates import find_zone
 
 _RECORDING_KEYS = [each.name for each in fields(Recording) if each.name in NodeKeys.model_fields]
-_URL = re.compile(r"([a-z][a-z0-9+.-]+)://", re.IGNORECASE)
+_URL = re.compile(r"([a-z][a-z0-9+._-]+)://", re.IGNORECASE)
 _PIPE = "to a named pipe, and name the pipe with `format` and `sample_rate`"
 _REMOTE = {
     "seedlink": (
@@ -36,7 +36,7 @@ _REMOTE = {
     "fdsn": ("an FDSN service", "fetch miniSEED from it, as with ObsPy's get_waveforms"),
     "file": ("a URL", "give the path alone"),
 } | dict.fromkeys(
-    ("tcp", "udp", "rtp", "rtsp", "rtmp", "ws", "wss", "mqtt", "zmq"),
+    ("tcp", "udp", "rtp", "rtsp", "rtmp", "ws", "wss", "mqtt", "zmq", "rtl_tcp"),
     ("a network stream", f"have a client such as ffmpeg or nc write the samples {_PIPE}"),
 )
 

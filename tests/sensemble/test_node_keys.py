@@ -82,6 +82,7 @@ def test_a_date_alone_is_its_midnight():
         ({"recording": "nothing*.wav"}, "none matches it"),
         ({"recording": "."}, "is a folder"),
         ({"recording": "seedlink://localhost:18000"}, "is a SeedLink server.*slinktool"),
+        ({"recording": "rtl_tcp://localhost:1234"}, "is a network stream"),
         ({"recording": "https://localhost/a.wav", "live": True}, "is a URL.*download"),
         ({"recording": ["-", "a.wav"]}, "one pipe"),
         ({"live": True}, "is for pipes"),

@@ -140,6 +140,12 @@ def test_an_absolute_file_is_placed_after_the_origin(sense, samples):
     assert (run.opened, run.alarm_windows) == (1.7e9 + 10, [160, 161, 162])
 
 
+@pytest.mark.parametrize(("origin", "warned"), [(1.7e9, True), (None, False)])
+def test_a_unix_time_is_no_start_beside_dated_files(prepared, samples, origin, warned):
+    sensor = prepared(samples, origin=origin, start=1.7e9 + 5)
+    assert bool(sensor.warned("give a Unix time as a date")) == warned
+
+
 def test_a_given_start_replaces_the_files(sense, samples):
     run = sense(samples, own_start=1.7e9, absolute=True, origin=1.6e9, start=5.0, quiet=(5.0, 99.0))
     assert (run.opened, run.alarm_windows) == (None, [155, 156, 157])
