@@ -7,12 +7,13 @@ are overdue. A run that goes on in either way is not complete.
 
 import math
 from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 from sensemble.fusion.config import FusionConfig
 from sensemble.fusion.membership import Member
 from sensemble.fusion.rest import gap_at
 from sensemble.protocol.machine import Note
-from sensemble.protocol.messages import NEVER
+from sensemble.protocol.messages import NEVER, Status
 
 
 def lacks_until(member: Member, window: int) -> int:
@@ -28,6 +29,30 @@ def lacks_until(member: Member, window: int) -> int:
     return max(stop if start <= window else window, status.oldest, window)
 
 
+def _first_held(status: Status) -> int:
+    window = 0
+    for start, stop in status.gaps:
+        window = max(window, stop) if start <= window else window
+    return window
+
+
+class _Doubt(NamedTuple):
+    """Undecided windows that a node may have held: so many, all before `stop`."""
+
+    windows: int = 0
+    stop: int = 0
+
+    def held_by(self, member: Member) -> int | None:
+        """None until a live node has read that far, for its pipe may hold a backlog."""
+        status = member.status
+        if status is None or not member.live:
+            return None if status is None else self.windows
+        first = _first_held(status)
+        if first == NEVER or status.end != NEVER or (status.present or 0) >= self.stop:
+            return min(self.windows, max(self.stop - first, 0))
+        return None
+
+
 class Waiting:
     def __init__(self, members: Mapping[int, Member], missed: int) -> None:
         self._members = members
@@ -37,13 +62,17 @@ class Waiting:
         self._window = self._counted = -1
         self._given_up: set[int] = set()
         self._missed = missed
-        self._doubts: dict[int, int] = {}  # windows that each node may have held
-        self.blamed: set[int] = set()
+        self._doubts: dict[int, _Doubt] = {}
+        self._holders: set[int] = set()  # of the windows that are known to be missed
 
     @property
     def missed(self) -> int:
         """Windows that went undecided although a node may have held them."""
-        return self._missed + max(self._doubts.values(), default=0)
+        return self._missed + max((doubt.windows for doubt in self._doubts.values()), default=0)
+
+    @property
+    def blamed(self) -> set[int]:
+        return self._holders | self._doubts.keys()
 
     def give_up_on(self, ranks: Iterable[int]) -> None:
         self._given_up.update(ranks)
@@ -54,11 +83,11 @@ class Waiting:
         if back:
             self._given_up.discard(rank)
             self._window = -1 if rank in self._awaited else self._window
-        if (windows := self._doubts.pop(rank, 0)) and member.status:
-            if member.live and member.status.present is None:
-                self.blamed.discard(rank)  # it has yet to calibrate, so it held nothing
-            else:
-                self._missed += windows
+        if rank in self._doubts and (held := self._doubts[rank].held_by(member)) is not None:
+            del self._doubts[rank]
+            self._missed += held
+            if held:
+                self._holders.add(rank)
 
     def waits(self, window: int, ranks: list[int], patience: float | None, now: float) -> bool:
         """Whether to go on waiting for these nodes at this window."""
@@ -101,6 +130,6 @@ class Waiting:
         fresh = windows.stop - max(windows.start, self._counted)
         if fresh > 0:
             self._counted = windows.stop
-            self.blamed.update(ranks)
             for rank in ranks:
-                self._doubts[rank] = self._doubts.get(rank, 0) + fresh
+                before = self._doubts.get(rank, _Doubt()).windows
+                self._doubts[rank] = _Doubt(before + fresh, windows.stop)

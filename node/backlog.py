@@ -19,6 +19,12 @@ class Backlog:
         self.low = self.high = start
         self._firsts: list[int] = []
         self._runs: list[Floats] = []
+        self._began: int | None = None
+
+    @property
+    def began(self) -> int:
+        """It has never held a window before this one."""
+        return self.high if self._began is None else self._began
 
     def store(self, block: StatisticBlock) -> None:
         finite = np.concatenate(([False], np.isfinite(block.statistics), [False]))
@@ -30,10 +36,13 @@ class Backlog:
                 self._firsts.append(block.first + start)
                 self._runs.append(run)
         self.high = block.first + len(block.statistics)
+        if self._began is None and self._firsts:
+            self._began = self._firsts[0]
 
     def shift(self, windows: int) -> None:
         self._firsts = [first + windows for first in self._firsts]
         self.low, self.high = self.low + windows, self.high + windows
+        self._began = None if self._began is None else self._began + windows
 
     def discard_before(self, window: int) -> None:
         whole = max(bisect_right(self._firsts, window) - 1, 0)

@@ -137,6 +137,8 @@ class WindowStore:
             gaps[-1] = (gaps[-1][0], horizon)
         elif not self._simulated and not self._live:
             horizon = min(horizon, high if self.clocked else high - high % 8)
+        if self._live and (began := min(self._backlog.began, self._decided)) > 0:
+            gaps.insert(0, (0, began))  # so that a run that went on without it knows what it lost
         return Availability(self._oldest, horizon, tuple(gaps), self.end, present)
 
     def _present(self, now: float) -> int:
