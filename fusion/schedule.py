@@ -15,7 +15,6 @@ from sensemble.fusion.rest import can_rest, gap_at, resting_at
 from sensemble.fusion.waiting import Waiting, lacks_until
 from sensemble.protocol.liveness import heartbeat_interval
 from sensemble.protocol.messages import NEVER, Status
-from sensemble.schemes.base import scheme_of
 
 Statuses = Mapping[int, Status]
 
@@ -152,7 +151,7 @@ class Schedule:
             return reports
         plan, windows = reports.plan, range(reports.first, reports.stop)
         stop = self._undecided_until(windows, plan, plan.sleepers, now)
-        if granted and self._may_wake(plan):  # the gap was not foreseen
+        if granted and can_rest(plan.settings):  # the gap was not foreseen, or did not cut a frame
             sleepers = (self._members[rank] for rank in plan.sleepers & self._members.keys())
             stop = min([stop, *(lacks_until(member, reports.first) for member in sleepers)])
         if stop == reports.stop:
@@ -162,12 +161,6 @@ class Schedule:
             self._retry_at = now + heartbeat_interval(self._config.settings.timeout)
         self._rewound_to = stop
         return replace(reports, stop=stop) if stop > reports.first else None
-
-    def _may_wake(self, plan: Plan) -> bool:
-        """Coded frames are not cut at a short gap, so nobody can be woken for one."""
-        return (
-            can_rest(plan.settings) and scheme_of(plan.settings).frames(plan.settings).longest == 1
-        )
 
     def _unwakeable(self, plan: Plan, statuses: Statuses, current: bool) -> Collection[int]:
         """The sleepers that cannot be woken, not even with the whole network's budget."""

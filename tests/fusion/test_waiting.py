@@ -128,6 +128,14 @@ def test_a_sleeper_wakes_for_a_short_gap_that_would_leave_a_window_undecided(liv
     assert outcome(run) == (True, 60 - 2 * live, 0)
 
 
+@pytest.mark.parametrize("live", [False, True])
+def test_a_sleeper_wakes_for_such_a_gap_inside_a_coded_frame(live):
+    coded = {"scheme": "coded", "frame_windows": 16}
+    run = sensors((60, [(20, 21)]), (60, [(40, 43)]), budget=0.15, live=live, **coded)
+    assert outcome(run) == (True, 60 - 2 * live, 0)
+    assert all(len(each.plan.transmitters) == 1 for each in run.decisions)
+
+
 def test_a_sleeper_goes_on_to_the_end_of_a_gap_after_a_restart(tmp_path):
     run = sensors((100, [(20, 60)]), (100, [(60, 100)]), budget=0.35, folder=tmp_path)
     run.run_for(13.6)

@@ -32,8 +32,9 @@ WINDOWS, FAULT_SECONDS, FRAME = 88, 10, 16
 # Each network's quantizers and rules are designed once, so a short run keeps to a few.
 SCHEDULES_PER_NETWORK, NETWORKS_AT_ONCE = 100, 12
 # A live node's gap ends sooner than it guessed; a row is torn off after its only reporter restarts;
-# a live node that was away before it calibrated turns out to hold windows that were passed over.
-RARE_SEEDS = (2591, 2999, 3275, 3407, 18734, 19010, 19190, 1093, 2953, 7589, 8201, 10262, 10370)
+# a live node that was away before it calibrated turns out to hold windows that were passed over;
+# only a sleeper holds the windows of a short gap in a coded frame.
+RARE_SEEDS = (2591, 2999, 3275, 3407, 18734, 19010, 19190, 1093, 2953, 7589, 8201, 10370, 10913)
 
 
 @dataclass(frozen=True, eq=False)
