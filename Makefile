@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# One more than the cores, because tests on real processes spend much of their time waiting.
+WORKERS ?= $(shell expr $$(nproc 2>/dev/null || echo 2) + 1)
 
 .PHONY: run test test-release test-lowest test-system lint bench
 
@@ -8,7 +10,7 @@ run: $(VENV)/.installed
 	$(BIN)/sensemble run
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist worksteal
+	$(BIN)/pytest -q -n $(WORKERS) --dist worksteal
 
 # Today's code against the first release, which is installed from the history.
 test-release: $(VENV)/.test
