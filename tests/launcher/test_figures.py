@@ -36,7 +36,7 @@ def drawn(tmp_path_factory):
             draws = {FIRST: 24, TWENTY: 1, HUNDRED: 1}  # only the table's first row is in full
             with (
                 mock.patch.object(frames, "_DRAWS", {FIRST: 1}),
-                mock.patch.multiple(reality, SWEEP_DRAWS=2, _TABLE_DRAWS=draws),
+                mock.patch.object(reality, "_TABLE_DRAWS", draws),
             ):
                 draw_figures(folder, said.append)
             log.write("\n".join(said))
