@@ -45,8 +45,10 @@ class _Doubt(NamedTuple):
     def held_by(self, member: Member) -> int | None:
         """None until a live node has read that far, for its pipe may hold a backlog."""
         status = member.status
-        if status is None or not member.live:
-            return None if status is None else self.windows
+        if status is None:
+            return None
+        if not member.live:
+            return self.windows
         first = _first_held(status)
         if first == NEVER or status.end != NEVER or (status.present or 0) >= self.stop:
             return min(self.windows, max(self.stop - first, 0))

@@ -46,7 +46,7 @@ class Uplink:
         self._offset = self._source_next = 0
         self._announcement: Announcement | None = None
         self._announced_at = -math.inf
-        self._latest_heartbeat: FusionHeartbeat | None = None
+        self._heartbeat: FusionHeartbeat | None = None
         self._heard_at = 0.0
         self._last_serial = 0
         self._told = Availability()
@@ -62,8 +62,8 @@ class Uplink:
     def delivered(self) -> bool:
         """Whether every window that it has read has been decided."""
         return (
-            self._latest_heartbeat is not None
-            and self._latest_heartbeat.decided >= self._source_next + self._offset
+            self._heartbeat is not None
+            and self._heartbeat.decided >= self._source_next + self._offset
         )
 
     def source_is(self, calibration: Calibration, origin: float | None, health: Health) -> None:
@@ -107,25 +107,20 @@ class Uplink:
 
     def on_heartbeat(self, heartbeat: FusionHeartbeat, answer: bool, now: float) -> None:
         if (
-            self._latest_heartbeat is None
-            or heartbeat.proof.incarnation != self._latest_heartbeat.proof.incarnation
+            self._heartbeat is None
+            or heartbeat.proof.incarnation != self._heartbeat.proof.incarnation
         ):
             self._reporter.forget_grants()
             self._last_serial, self._announced_at = 0, -math.inf
-        self._latest_heartbeat, self._last_serial = (
-            heartbeat,
-            max(self._last_serial, heartbeat.proof.serial),
-        )
+        self._heartbeat = heartbeat
+        self._last_serial = max(self._last_serial, heartbeat.proof.serial)
         self._status_due |= answer or heartbeat.finished
         self.due_at = -math.inf
         self._heard_at = now
         self._follow()
 
     def on_grant(self, grant: Grant) -> None:
-        if (
-            self._latest_heartbeat is None
-            or grant.incarnation != self._latest_heartbeat.proof.incarnation
-        ):
+        if self._heartbeat is None or grant.incarnation != self._heartbeat.proof.incarnation:
             raise Refused("stale")
         if grant.first >= _FURTHEST_WINDOW:
             raise Refused("malformed")
@@ -177,10 +172,7 @@ class Uplink:
         return messages
 
     def _owes(self, announcement: Announcement, now: float) -> bool:
-        unknown = (
-            self._latest_heartbeat is not None
-            and self._latest_heartbeat.known != announcement.agreement.id
-        )
+        unknown = self._heartbeat is not None and self._heartbeat.known != announcement.agreement.id
         interval = heartbeat_interval(self._config.settings.timeout)
         return unknown and now >= self._announced_at + 2 * interval
 
@@ -203,11 +195,7 @@ class Uplink:
 
     def _follow(self) -> None:
         """Number the windows as the fusion center does, and take in its progress."""
-        heartbeat, store, lasting = (
-            self._latest_heartbeat,
-            self._store,
-            self._config.settings.lasting,
-        )
+        heartbeat, store, lasting = self._heartbeat, self._store, self._config.settings.lasting
         if not (heartbeat and heartbeat.running and store) or self._absent:
             return
         seconds, offset = self._calibration.window_seconds, self._offset
@@ -234,8 +222,8 @@ class Uplink:
         self._status_due, self._told = False, available
         # A heartbeat that was meant for an earlier life of this node counts that life's notices.
         heard = (
-            self._latest_heartbeat.notices
-            if self._latest_heartbeat and self._latest_heartbeat.proof.heard == proof.incarnation
+            self._heartbeat.notices
+            if self._heartbeat and self._heartbeat.proof.heard == proof.incarnation
             else 0
         )
         oldest = self._notified - len(self._notices)
@@ -255,7 +243,7 @@ class Uplink:
             rejected=rejected,
             notices=tuple(islice(self._notices, skipped, skipped + 8)),
             notices_before=oldest + skipped,
-            leaving=self._latest_heartbeat is not None and self._latest_heartbeat.finished,
+            leaving=self._heartbeat is not None and self._heartbeat.finished,
             health=self._health,
         )
         return [status]

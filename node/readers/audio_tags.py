@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, BinaryIO
 
-from sensemble.node.readers.options import assumed_zone
+from sensemble.node.readers.options import unix_of
 from sensemble.node.readers.wav_header import WavHeader, pieces
 from sensemble.recording import Recording, utc
 from sensemble.tables.dates import DAY, WEEK, Stamp, has_clock, read_date
@@ -197,7 +197,7 @@ def settle_start(
     ]
     if stamp.offset is None and zoned:
         stamp = stamp._replace(offset=900 * round((stamp.wall - zoned[0].unix(None)) / 900))
-    start = stamp.unix(assumed_zone(recording, warn) if stamp.offset is None else None)
+    start = unix_of(stamp, recording, warn)
     if tags.gps_start is not None:  # It lacks the week.
         ahead = (_GPS_EPOCH + tags.gps_start - _GPS_AHEAD - start + WEEK / 2) % WEEK - WEEK / 2
         if abs(ahead) < DAY:

@@ -9,7 +9,7 @@ from pathlib import Path
 from sensemble.errors import InputError
 from sensemble.node.readers.names import read_name
 from sensemble.recording import Recording
-from sensemble.tables.dates import find_zone
+from sensemble.tables.dates import Stamp, find_zone
 from sensemble.tables.text import Warn
 
 
@@ -101,6 +101,11 @@ def assumed_zone(recording: Recording, warn: Warn) -> tzinfo:
     return UTC
 
 
+def unix_of(stamp: Stamp, recording: Recording, warn: Warn) -> float:
+    """A zone is assumed, and warned of, only for a stamp that states none."""
+    return stamp.unix(assumed_zone(recording, warn) if stamp.offset is None else None)
+
+
 def named_start(recording: Recording, warn: Warn) -> float | None:
     """The Unix time in the file's name, for a file whose content has none."""
     named = read_name(Path(recording.path))
@@ -110,4 +115,4 @@ def named_start(recording: Recording, warn: Warn) -> float | None:
         return None
     if named.doubt:
         warn(named.doubt)
-    return named.start.unix(assumed_zone(recording, warn) if named.start.offset is None else None)
+    return unix_of(named.start, recording, warn)

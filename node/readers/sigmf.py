@@ -14,11 +14,11 @@ from typing import Any
 from sensemble.errors import InputError
 from sensemble.node.readers.joining import named_strays, strays, tuned_to_band
 from sensemble.node.readers.options import (
-    assumed_zone,
     named_start,
     pick_channels,
     rate_source,
     settle_rate,
+    unix_of,
 )
 from sensemble.node.readers.packed import Extent, PackedFile, Packing, packing_of, whole_frames
 from sensemble.node.readers.raw import likelier_format, probe
@@ -203,7 +203,7 @@ def _time(capture: _Fields, recording: Recording, warn: Warn) -> float | None:
         stamp = read_date(text.replace("+00:00Z", "Z"))
     except ValueError as error:
         raise capture.invalid(f"core:datetime: {error}") from None
-    return stamp.unix(assumed_zone(recording, warn) if stamp.offset is None else None)
+    return unix_of(stamp, recording, warn)
 
 
 def _without_strays(captures: list[_Capture], rate: float, warn: Warn) -> list[_Capture]:

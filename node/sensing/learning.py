@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy import special
 
-from sensemble.detectors.base import Mask, lasting, runs
+from sensemble.detectors.base import Mask, lasting_or_cut, runs
 from sensemble.errors import InputError
 from sensemble.laws import Floats, Law
 from sensemble.node.sensing.calibration import (
@@ -67,8 +67,7 @@ def _bursts(energies: Floats) -> Mask:
         quiet = total - int(loud.sum())
         # Skewed noise can stop the growth too, but its loud windows are scattered as by chance.
         if quiet <= count and len(runs(loud)) < _CLUSTERED * quiet * (total - quiet) / total:
-            # A run at either end may be part of a longer one.
-            return lasting(np.pad(loud, 2, constant_values=True))[2:-2]
+            return lasting_or_cut(loud)
         count = max(quiet, math.ceil(1.1 * count))
     return np.zeros(total, bool)
 

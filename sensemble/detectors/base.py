@@ -154,3 +154,8 @@ def lasting(mask: Mask) -> Mask:
     for start, end in spans[spans[:, 1] - spans[:, 0] >= 3]:
         kept[start:end] = True
     return kept
+
+
+def lasting_or_cut(mask: Mask) -> Mask:
+    """As `lasting`, and also a run at either end, which may be part of a longer one."""
+    return lasting(np.pad(mask, 2, constant_values=True))[2:-2]

@@ -12,7 +12,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from sensemble.detectors.base import DOUBT, Detector, Fit, Mask, Noise, lasting, runs
+from sensemble.detectors.base import (
+    DOUBT,
+    Detector,
+    Fit,
+    Mask,
+    Noise,
+    lasting,
+    lasting_or_cut,
+    runs,
+)
 from sensemble.detectors.energy import EnergyLaw
 from sensemble.laws import Floats
 
@@ -186,9 +195,7 @@ def _without_jumps(recent: Floats, fresh: Floats) -> Floats:
     """Less the runs that leap away from the windows just before. A slow drift is noise."""
     kept = []
     for part in np.array_split(fresh, -(-len(fresh) // (_RECENT // 2))):
-        # A run at either end may be part of a longer one.
-        outside = np.pad(_outside(part, recent), 2, constant_values=True)
-        kept.append(part[~lasting(outside)[2:-2]])
+        kept.append(part[~lasting_or_cut(_outside(part, recent))])
         recent = np.concatenate((recent, kept[-1]))[-_RECENT:]
     return np.concatenate(kept)
 

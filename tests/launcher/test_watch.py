@@ -119,11 +119,17 @@ def test_heartbeats_without_decisions_are_not_health():
     assert status.lag_seconds > 100  # windows of 1 s, at twenty a second
 
 
-def test_a_live_node_whose_reports_do_not_come_is_silent(monkeypatch):
+@pytest.fixture
+def watched(monkeypatch):
+    """A run that passes for live, a monitor for it, and decisions in which all reported."""
     run = Paced(drawn(4, power_budget=4.0), 10_000).start_all()
     run.run_for(2)
     monkeypatch.setattr(monitor, "is_live", lambda machine: True)
-    watcher, full = monitor.Monitor(0.0, keep_recent=False), run.decisions[-1]
+    return run, monitor.Monitor(0.0, keep_recent=False), run.decisions[-1]
+
+
+def test_a_live_node_whose_reports_do_not_come_is_silent(watched):
+    run, watcher, full = watched
     totals, healths = Totals(windows=full.stop), []
     for now, absent in enumerate([1, 1, 1, 1, 0]):
         watcher.add(replace(full, reporters=full.reporters[absent:]), now)
@@ -133,11 +139,8 @@ def test_a_live_node_whose_reports_do_not_come_is_silent(monkeypatch):
     assert healths == ["ok", "ok", "ok", "silent", "ok"]
 
 
-def test_a_node_that_has_recovered_is_not_called_silent_while_it_rejoins(monkeypatch):
-    run = Paced(drawn(4, power_budget=4.0), 10_000).start_all()
-    run.run_for(2)
-    monkeypatch.setattr(monitor, "is_live", lambda machine: True)
-    watcher, full = monitor.Monitor(0.0, keep_recent=False), run.decisions[-1]
+def test_a_node_that_has_recovered_is_not_called_silent_while_it_rejoins(watched, monkeypatch):
+    run, watcher, full = watched
     totals, healths = Totals(windows=full.stop), []
     for now, health in [(0, "loud"), (5, "loud"), (7, "ok"), (20, "ok")]:
         monkeypatch.setattr(run.fusion, "health", lambda rank, health=health: health)
